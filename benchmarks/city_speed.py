@@ -17,7 +17,8 @@ from benchmarks.timing import print_table, seconds
 from tomosar_plugin.io.stack_reader import StackReader
 from tomosar_plugin.model.stack import StackTile
 from tomosar_plugin.model.window import NEIGHBOURHOOD
-from tomosar_plugin.workflows.inverter import Inverter, prepare_inverter
+from tomosar_plugin.urban.inverter import Inverter
+from tomosar_plugin.workflows.inverter import prepare_inverter
 
 _SEARCH = ts.Search((-15, 140), (-15, 15), (-8, 8), 200)
 
@@ -37,7 +38,9 @@ def print_city(folder: Path | None) -> None:
         stages["The same for a demo city of 230,400 pixels"] = partial(ts.invert, large, _SEARCH, cloud)
         rows = []
         for name, stage in stages.items():
-            two, one = (seconds(partial(stage, threads=threads), 1 + threads) for threads in (2, 1))
+            stage()
+            turns = [[seconds(partial(stage, threads=threads), 1) for threads in (1, 2)] for _ in range(3)]
+            one, two = np.min(turns, axis=0)
             rows.append([name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"])
         print_table(["Stage", "One thread", "Two threads", "Speed-up"], rows)
         _print_against_one_pass(ts.open_stack(layer))

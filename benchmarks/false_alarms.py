@@ -35,9 +35,9 @@ class _LastFit:
     def __init__(self, fitter: Any) -> None:
         self._fitter, self._fits = fitter, dict[bool, Any]()
 
-    def fit(self, samples: Complexes, kz: Floats, noise_power: Floats | None, expected: Any) -> Any:
+    def fit(self, samples: Complexes, kz: Floats, noise_power: Floats | None, *rest: Any) -> Any:
         if (pilot := noise_power is None) not in self._fits:
-            self._fits[pilot] = self._fitter.fit(samples, kz, noise_power, expected)
+            self._fits[pilot] = self._fitter.fit(samples, kz, noise_power, *rest)
         return self._fits[pilot]
 
 

@@ -11,6 +11,7 @@ import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
 from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.trials import scattered
+from tomosar_plugin.workflows.inverter import plan_inverter
 
 SAMPLES = scattered(REGULAR, np.full((45, 2), 12.0), np.random.default_rng(0)).samples
 ESTIMATED = ts.Detection(0.05, 2)
@@ -100,3 +101,13 @@ def test_preparing_can_be_cancelled():
 
     with pytest.raises(ts.CancelledError):
         ts.invert_pixels(SAMPLES[:, :24], MOVING_KZ, ts.Search((1, 77)), feedback=Impatient())
+
+
+def test_the_thresholds_do_not_depend_on_the_threads(tmp_path, monkeypatch):
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setenv("TOMOSAR_CACHE_DIR", str(tmp_path / str(threads)))
+        detection = ts.Detection(0.05, 2)
+        plan = plan_inverter(KZ[None], None, SEARCH, method="sl1mmer", detection=detection, threads=threads)
+        found.append([each.values for each in plan.thresholds])
+    np.testing.assert_array_equal(*found)

@@ -1,6 +1,7 @@
 """How long work talks to its caller: messages, progress and cancelling."""
 
 import logging
+import threading
 
 from tomosar_plugin.model.errors import CancelledError
 
@@ -43,18 +44,60 @@ class Feedback:
         return _Part(self, start, end)
 
 
-class _Part(Feedback):
-    def __init__(self, whole: Feedback, start: float, end: float) -> None:
-        self._whole, self._start, self._end = whole, start, end
+class Relay(Feedback):
+    """Passes everything on to another feedback. Override what is to differ."""
+
+    def __init__(self, whole: Feedback) -> None:
+        self._whole = whole
 
     def info(self, message: str) -> None:
+        """Pass a message on."""
         self._whole.info(message)
 
     def warn(self, message: str) -> None:
+        """Pass a warning on."""
         self._whole.warn(message)
 
     def progress(self, fraction: float, seconds_left: float | None = None) -> None:
-        self._whole.progress(self._start + fraction * (self._end - self._start), seconds_left)
+        """Pass progress on."""
+        self._whole.progress(fraction, seconds_left)
 
     def cancelled(self) -> bool:
+        """Return whether the caller wants the work to stop."""
         return self._whole.cancelled()
+
+
+class WarnOnce(Relay):
+    """Passes each warning on once, however many threads raise it.
+
+    Attributes:
+        warnings: Those that were passed on, in order.
+    """
+
+    def __init__(self, whole: Feedback) -> None:
+        super().__init__(whole)
+        self.warnings: list[str] = []
+        self._lock = threading.Lock()
+
+    def warn(self, message: str) -> None:
+        """Pass a warning on if it is new."""
+        with self._lock:
+            if message not in self.warnings:
+                self.warnings.append(message)
+                super().warn(message)
+
+
+class NoProgress(Relay):
+    """For side work that has no share of the progress."""
+
+    def progress(self, fraction: float, seconds_left: float | None = None) -> None:
+        """Report nothing."""
+
+
+class _Part(Relay):
+    def __init__(self, whole: Feedback, start: float, end: float) -> None:
+        super().__init__(whole)
+        self._start, self._end = start, end
+
+    def progress(self, fraction: float, seconds_left: float | None = None) -> None:
+        super().progress(self._start + fraction * (self._end - self._start), seconds_left)

@@ -30,7 +30,12 @@ class ZoneFitter:
         self._solver = lru_cache(_ZONES_KEPT)(lambda zone: make_solver(self._space(zone)))
 
     def fit(
-        self, samples: Complexes, kz: Floats, noise_power: Floats | None, expected: Callable[[Floats], Floats]
+        self,
+        samples: Complexes,
+        kz: Floats,
+        noise_power: Floats | None,
+        expected: Callable[[Floats], Floats],
+        single: Fit | None = None,
     ) -> tuple[list[Fit], Floats]:
         """Return the fit of each order, and the log of each pixel's kz scale against the scene's middle.
 
@@ -39,6 +44,7 @@ class ZoneFitter:
             kz: float32, (pixels, images).
             noise_power: For the solver. With None, the finisher works without the solver.
             expected: Turns the pixels' own rough noise powers into those that may be expected of them.
+            single: The first fit of an earlier call without the solver, which then need not be made again.
         """
         space, log_scale = self._finisher.space, np.empty(len(samples))
         fits = [Fit.missing(len(samples), order + 1, space) for order in range(self._finisher.most)]
@@ -46,7 +52,7 @@ class ZoneFitter:
         for zone, finisher, rows in batches:
             self._feedback.check()
             log_scale[rows] = self._zones.log_scale(zone)
-            fits[0].put(rows, finisher.single(samples[rows], kz[rows]))
+            fits[0].put(rows, single.take(rows) if single else finisher.single(samples[rows], kz[rows]))
         rough = expected(self._finisher.rough_noise(fits[0]))
         for zone, finisher, rows in batches:
             self._feedback.check()

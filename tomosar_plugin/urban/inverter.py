@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,22 @@ from tomosar_plugin.urban.scores import KNOWN, LEAST_NOISE, Misfits, NoisePrior,
 from tomosar_plugin.urban.solver import Solver
 from tomosar_plugin.urban.space import Space
 from tomosar_plugin.urban.thresholds import Thresholds
+
+
+class _Noise(NamedTuple):
+    """What tells of the noise in pixels that were scaled to unit power."""
+
+    scale: Floats  # The mean power that each had.
+    groups: Integers | None  # Its neighbourhood, numbered from 0.
+    known: Floats | None  # The user's noise power, scaled alike.
+
+    def expected(self, own: Floats) -> Floats:
+        """Return a rough noise power for each pixel, which is 0 if nothing but the pixel tells of it."""
+        if self.known is not None:
+            return self.known
+        if self.groups is None:
+            return np.zeros(len(own))
+        return group_quantiles(own * self.scale, self.groups, 0.4)[self.groups] / self.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,48 +76,36 @@ class Inverter:
             groups = (
                 None if neighbourhoods is None else np.unique(neighbourhoods[valid], return_inverse=True)[1]
             )
-            noise_power = self._noise_beforehand(samples, kz, power, groups)
-            fits, log_scale = self.fitter.fit(
-                samples, kz, noise_power, partial(self._expected, power, groups)
-            )
-            grade, scores = self._judge(fits, power, groups)
+            given = self.detection.noise_power
+            noise = _Noise(power, groups, None if given is None else given / power)
+            fits, log_scale = self._fit(samples, kz, noise)
+            grade, scores = self._judge(fits, noise)
             estimates, scores = self.solver.weigh(samples, kz, self.space, fits, scores)
             # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
             count = self.thresholds.count(scores, grade, 0.0 if self.solver.weighs else log_scale)
             self._report(estimates, count, scores, power, valid, found)
         return found
 
-    def _noise_beforehand(
-        self, samples: Complexes, kz: Floats, power: Floats, groups: Integers | None
-    ) -> Floats:
-        if self.detection.noise_power is not None:
-            return self.detection.noise_power / power
+    def _fit(self, samples: Complexes, kz: Floats, noise: _Noise) -> tuple[list[Fit], Floats]:
+        """Fit every order. A solver that needs the noise power gets it from a first fit without it."""
+        if noise.known is not None:
+            return self.fitter.fit(samples, kz, noise.known, noise.expected)
         if not self.solver.needs_noise:
-            return np.full(len(samples), np.nan)
-        fits, _ = self.fitter.fit(samples, kz, None, partial(self._expected, power, groups))
-        grade, scores = self._judge(fits, power, groups)
-        return at_order(scores.noise_power, self.pilot.count(scores, grade))
+            return self.fitter.fit(samples, kz, np.full(len(samples), np.nan), noise.expected)
+        fits, _ = self.fitter.fit(samples, kz, None, noise.expected)
+        grade, scores = self._judge(fits, noise)
+        estimate = at_order(scores.noise_power, self.pilot.count(scores, grade))
+        return self.fitter.fit(samples, kz, estimate, noise.expected, fits[0])
 
-    def _expected(self, power: Floats, groups: Integers | None, own: Floats) -> Floats:
-        """Return a rough noise power for each pixel, which is 0 if nothing but the pixel tells of it."""
-        if self.detection.noise_power is not None:
-            return self.detection.noise_power / power
-        return (
-            np.zeros(len(own))
-            if groups is None
-            else group_quantiles(own * power, groups, 0.4)[groups] / power
-        )
-
-    def _judge(self, fits: Sequence[Fit], power: Floats, groups: Integers | None) -> tuple[Integers, Scores]:
+    def _judge(self, fits: Sequence[Fit], noise: _Noise) -> tuple[Integers, Scores]:
         """Return how well each pixel's noise is known, and the scores of its best fits."""
-        misfits = Misfits.of(fits, self.space)
-        if self.detection.noise_power is not None:
-            known = np.clip(self.detection.noise_power / power, LEAST_NOISE, 1 / LEAST_NOISE)
-            prior = NoisePrior(np.full(len(power), KNOWN), known)
-        elif groups is None:
-            prior = NoisePrior.unknown(len(power))
+        misfits, pixels = Misfits.of(fits, self.space), len(noise.scale)
+        if noise.known is not None:
+            prior = NoisePrior(np.full(pixels, KNOWN), np.clip(noise.known, LEAST_NOISE, 1 / LEAST_NOISE))
+        elif noise.groups is None:
+            prior = NoisePrior.unknown(pixels)
         else:
-            prior = neighbourhood_prior(misfits, power, groups, self.pilot)
+            prior = neighbourhood_prior(misfits, noise.scale, noise.groups, self.pilot)
         return prior.grade, score(misfits, prior)
 
     def _report(

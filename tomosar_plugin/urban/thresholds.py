@@ -7,10 +7,11 @@ known, and a little on the pixel's strength.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Floats, Integers
+from tomosar_plugin.model.arrays import Flags, Floats, Integers
 from tomosar_plugin.urban.scores import NO_FIT, Scores
 
 _STRENGTH_BINS = 6
@@ -52,7 +53,25 @@ class Thresholds:
         return np.asarray(np.cumprod(passed, axis=0).sum(axis=0))
 
 
-def fit_thresholds(trials: Sequence[Scores], false_alarm: float) -> tuple[Floats, Floats]:
+class Standing(NamedTuple):
+    """The part of many pixels' `Scores` from which thresholds are fitted."""
+
+    cost: Floats
+    strength: Floats
+    tried: Flags
+
+    @classmethod
+    def of(cls, scores: Scores) -> "Standing":
+        """Return that part, which shares its arrays with the scores."""
+        return cls(scores.cost, scores.strength, scores.tried)
+
+    @classmethod
+    def joined(cls, batches: Sequence["Standing"]) -> "Standing":
+        """Return the pixels of all batches."""
+        return cls._make(map(np.hstack, zip(*batches, strict=True)))
+
+
+def fit_thresholds(trials: Sequence[Standing], false_alarm: float) -> tuple[Floats, Floats]:
     """Return one grade's strengths and thresholds, from the scores of pixels with 0, 1, ... scatterers."""
     strengths, values = np.zeros((2, len(trials), _STRENGTH_BINS + 1))
     for order, scores in reversed(list(enumerate(trials))):

@@ -13,7 +13,7 @@ from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.stack_reader import StackReader
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, WarnOnce
 from tomosar_plugin.model.search import Detection, Search, Span
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.simulation.benchmark import DISTANCES, TYPICAL, Contender
@@ -83,7 +83,7 @@ def benchmark(
         InputError: An input, a setting or the output cannot be used.
         CancelledError: `feedback` cancelled the work.
     """
-    feedback, threads = _Noting(feedback or Feedback()), thread_count(threads)
+    feedback, threads = WarnOnce(feedback or Feedback()), thread_count(threads)
     contenders = _contenders(methods, Detection(false_alarm).false_alarm)
     if not (isinstance(trials, Integral) and _TRIALS[0] <= trials <= _TRIALS[1]):
         raise InputError(f"The number of trials is {trials!r}. Give {_TRIALS[0]} to {_TRIALS[1]:,}.")
@@ -158,23 +158,3 @@ def _spread_note(kz_samples: Floats) -> list[str]:
         f"Across the scene the resolution runs from {cells_m.min():.1f} to {cells_m.max():.1f} m. This "
         "report is for its median. Elsewhere, its distances and errors change in proportion."
     ]
-
-
-class _Noting(Feedback):
-    """Passes everything on, and keeps the warnings for the report."""
-
-    def __init__(self, whole: Feedback) -> None:
-        self._whole, self.warnings = whole, list[str]()
-
-    def info(self, message: str) -> None:
-        self._whole.info(message)
-
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        self._whole.warn(message)
-
-    def progress(self, fraction: float, seconds_left: float | None = None) -> None:
-        self._whole.progress(fraction)
-
-    def cancelled(self) -> bool:
-        return self._whole.cancelled()

@@ -1,16 +1,4 @@
-"""Keep a run within a memory budget, and say before it starts what it will take.
-
-`invert` uses it so, once the stack is cropped and the tile size checked::
-
-    with memory_budget(memory_mb, threads, inversion_needs(stack, tile_size), feedback) as budget:
-        ...  # Tune, and open the work.
-        seconds = sampled_seconds(work, tiles_to_do) / budget.threads
-        announce(budget, seconds, output, inversion_disk_bytes(tiles, fields), feedback)
-        ...  # Work and write on budget.threads threads.
-
-`tomogram` does the same with `tomogram_needs` and `tomogram_disk_bytes`. On a cluster, pass None for
-the seconds.
-"""
+"""Keep a run within a memory budget, and say before it starts what it will take."""
 
 import math
 import os
@@ -36,7 +24,7 @@ MB = 2**20
 _LEAST_CACHE_MB, _USUAL_CACHE_MB, _MOST_CACHE_MB = 32, 64, 1024
 _PLAINLY_TOO_SMALL = 0.2
 """Free space below this share of the expected size is refused. The size depends on what the scene holds."""
-_MOST_PROBES, _TILES_PER_PROBE = 8, 8
+_MOST_PROBES, _PIECES_PER_PROBE = 8, 256
 
 
 @dataclass(frozen=True)
@@ -144,7 +132,7 @@ def sampled_seconds(
 
     Each piece is timed on its second run, when the compiled code and its block's geometry are loaded.
     """
-    count = min(_MOST_PROBES, math.ceil(len(tiles) / _TILES_PER_PROBE))
+    count = min(_MOST_PROBES, math.ceil(_pixels(tiles) / side**2 / _PIECES_PER_PROBE))
     chosen = [tiles[int((0.5 + 0.618 * index) % 1 * len(tiles))] for index in range(count)]
     pieces = [max(tile.tiles(side), key=lambda piece: piece.rows * piece.columns) for tile in chosen]
     seconds = 0.0

@@ -23,7 +23,7 @@ from tomosar_plugin.calibration.stable_points import (
 from tomosar_plugin.io.stack_reader import StackReader
 from tomosar_plugin.model.area import Area
 from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, NoProgress
 from tomosar_plugin.model.reference_point import ReferencePoint
 from tomosar_plugin.model.search import Search
 from tomosar_plugin.model.stack import Stack
@@ -42,7 +42,7 @@ from tomosar_plugin.workflows.stack_costs import (
     layer_disk_bytes,
     layer_seconds,
 )
-from tomosar_plugin.workflows.stack_health import CancelOnly, find_fault, upside_down_warning
+from tomosar_plugin.workflows.stack_health import find_fault, upside_down_warning
 from tomosar_plugin.workflows.stack_layer import check_layer_output, draw_stack_layer
 from tomosar_plugin.workflows.tiles import map_tiles, one_blas_thread, thread_count
 
@@ -169,7 +169,7 @@ def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Points
 
 def _threaded(threads: int, feedback: Feedback) -> Runner:
     def run(work: Callable[[slice], Fitted], pieces: Sequence[slice]) -> Iterator[Fitted]:
-        return map_tiles(work, pieces, CancelOnly(feedback), threads)
+        return map_tiles(work, pieces, NoProgress(feedback), threads)
 
     return run
 

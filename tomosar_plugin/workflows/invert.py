@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import asdict
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 _TUNED, _INVERTED = 0.1, 0.95
 """The progress at the end of each stage."""
+_LAST_TILES = 6
 
 
 def invert(
@@ -108,21 +110,22 @@ def invert(
     with (
         memory_budget(memory_mb, threads, inversion_needs(stack, tile_size), feedback) as budget,
         claim_output(outputs.cloud, "cloud", feedback) as claim,
+        StackReader(stack) as reader,
     ):
-        with StackReader(stack) as reader:
-            if outline:
-                tiles = tiles_in_area(reader, tiles, outline, search.height_m, feedback)
-            plan = plan_inverter(
-                reader.kz_samples(),
-                stack.timing,
-                search,
-                method=method,
-                detection=detection,
-                options=options,
-                model=model,
-                feedback=feedback.part(0, _TUNED),
-            )
-            warn_if_unhealthy(reader, search, feedback)
+        if outline:
+            tiles = tiles_in_area(reader, tiles, outline, search.height_m, feedback)
+        tiles = _finer_at_the_end(tiles, tile_size)
+        plan = plan_inverter(
+            reader.kz_samples(),
+            stack.timing,
+            search,
+            method=method,
+            detection=detection,
+            options=options,
+            model=model,
+            threads=budget.threads,
+            feedback=feedback.part(0, _TUNED),
+        )
         job = InversionJob(stack, plan, area, crs, vertical_datum)
         run, disk_bytes = (
             TileRun(claim, job, tiles, budget.threads, scheduler),
@@ -132,7 +135,8 @@ def invert(
         where = f"{budget.threads} thread(s)" if scheduler is None else "the cluster"
         feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
         settings = {**plan.record, "stack": described_stack(stack)}
-        with closing(run.results(feedback.part(_TUNED, _INVERTED))) as found:
+        check = partial(warn_if_unhealthy, reader, search, feedback)
+        with closing(run.results(feedback.part(_TUNED, _INVERTED), check)) as found:
             points, pixels = _stream(found, search, feedback), sum(tile.rows * tile.columns for tile in tiles)
             result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixels)
     _report(result, outputs, feedback)
@@ -143,6 +147,12 @@ def _tiles(window: Window, tile_size: int) -> list[Window]:
     if not isinstance(tile_size, Integral) or tile_size < 1 or tile_size % NEIGHBOURHOOD:
         raise InputError(f"The tile size is {tile_size!r}. Give a multiple of {NEIGHBOURHOOD}, such as 128.")
     return window.tiles(int(tile_size))
+
+
+def _finer_at_the_end(tiles: list[Window], tile_size: int) -> list[Window]:
+    """Cut the last tiles in four, so that the threads finish together."""
+    side = tile_size if tile_size % (2 * NEIGHBOURHOOD) else tile_size // 2
+    return [*tiles[:-_LAST_TILES], *(part for tile in tiles[-_LAST_TILES:] for part in tile.tiles(side))]
 
 
 def _stream(found: Iterable[tuple[Points, int]], search: Search, feedback: Feedback) -> Iterator[Points]:

@@ -71,6 +71,7 @@ def invert_pixels(
         options=options,
         model=model,
         extra_starts=extra_starts,
+        threads=threads,
         feedback=feedback.part(0, 0.2),
     )
     wavenumbers = np.broadcast_to(wavenumbers.astype(np.float32), pixels.shape)

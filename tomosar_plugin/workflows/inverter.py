@@ -1,9 +1,9 @@
 """Make an urban method ready for a geometry: check the search, tune, and set the thresholds."""
 
 import os
-import threading
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ import numpy as np
 from tomosar_plugin.io.cache import cached
 from tomosar_plugin.learning.model import Model
 from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, WarnOnce
 from tomosar_plugin.model.search import Detection, Search
 from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.urban.false_alarms import depends_on_solver, simulate_thresholds
+from tomosar_plugin.urban.false_alarms import NullTrials, depends_on_solver
 from tomosar_plugin.urban.feasibility import (
     check_kz,
     in_words,
@@ -24,7 +24,7 @@ from tomosar_plugin.urban.feasibility import (
 )
 from tomosar_plugin.urban.finisher import Finisher
 from tomosar_plugin.urban.fitter import ZoneFitter
-from tomosar_plugin.urban.inverter import Inverter as Inverter
+from tomosar_plugin.urban.inverter import Inverter
 from tomosar_plugin.urban.methods import solver_of
 from tomosar_plugin.urban.network import Network
 from tomosar_plugin.urban.noise import PILOT_FALSE_ALARM
@@ -33,7 +33,7 @@ from tomosar_plugin.urban.space import Space
 from tomosar_plugin.urban.thresholds import Thresholds
 from tomosar_plugin.urban.zones import Zones
 from tomosar_plugin.workflows.network_model import model_for, network_of
-from tomosar_plugin.workflows.tiles import one_blas_thread
+from tomosar_plugin.workflows.tiles import map_tiles, one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +67,12 @@ class InverterPlan:
         """All that decides the scatterers of given pixels. The record names the model by its weights."""
         return self.kz_samples, self.record, self.thresholds, self.finisher.extra_starts
 
-    def solver(self, space: Space, feedback: Feedback) -> Solver:
-        """Return the solver for one zone of kz."""
-        if self.trained:
-            return network_of(self.method, self.search)(space, self.settings, feedback, self.trained)
-        return solver_of(self.method)(space, self.settings, feedback)
-
     def inverter(self, feedback: Feedback) -> Inverter:
         """Return the method, ready to invert. Nothing is tuned, trained or simulated."""
-        once, zones = _WarnOnce(feedback), _zones(self.kz_samples, self.search)
-        fitter = ZoneFitter(self.finisher, zones, lambda space: self.solver(space, once), once)
+        make_solver = partial(
+            _solver, self.method, self.search, self.settings, self.trained, WarnOnce(feedback)
+        )
+        fitter = ZoneFitter(self.finisher, _zones(self.kz_samples, self.search), make_solver, feedback)
         axes, solver, (asked, pilot) = tuple(self.search.spans), solver_of(self.method), self.thresholds
         return Inverter(self.finisher.space, axes, self.detection, fitter, solver, asked, pilot, self.record)
 
@@ -90,7 +86,7 @@ def prepare_inverter(
     **settings: Any,
 ) -> Inverter:
     """Return a method ready to invert in this process. The arguments are those of `plan_inverter`."""
-    once = _WarnOnce(feedback or Feedback())
+    once = WarnOnce(feedback or Feedback())
     return plan_inverter(kz_samples, timing, search, feedback=once, **settings).inverter(once)
 
 
@@ -104,6 +100,7 @@ def plan_inverter(
     options: Mapping[str, float | None] | None = None,
     model: str | os.PathLike[str] | None = None,
     extra_starts: bool = True,
+    threads: int | None = 1,
     feedback: Feedback | None = None,
 ) -> InverterPlan:
     """Make a method ready for a geometry. What takes time is seeded, and cached per geometry.
@@ -117,9 +114,14 @@ def plan_inverter(
         options: The solver's options. Those left out, or None, are tuned or take their default.
         model: A network's model file. If None, a network is trained.
         extra_starts: False leaves the solver with its own candidates only, to judge it.
+        threads: How many cores may set the thresholds. All, if None. These do not depend on it.
         feedback: Takes messages and progress, and may cancel.
     """
-    detection, feedback, solver = detection or Detection(), feedback or Feedback(), solver_of(method)
+    detection, feedback, solver = (
+        detection or Detection(),
+        WarnOnce(feedback or Feedback()),
+        solver_of(method),
+    )
     fixed, axes = solver.checked(options or {}), tuple(search.spans)
     network = network_of(method, search) if model is not None or issubclass(solver, Network) else None
     check_kz(kz_samples)
@@ -127,16 +129,15 @@ def plan_inverter(
     space = search_space(zones.middle, timing, search)
     most = most_scatterers(space, detection.max_scatterers, feedback)
     _describe(space, axes, zones, feedback)
-    once = _WarnOnce(feedback)
     finisher = Finisher(space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts)
-    trained = model_for(network, model, kz_samples, search, once.part(0, 0.8)) if network else None
+    trained = model_for(network, model, kz_samples, search, feedback.part(0, 0.8)) if network else None
     with one_blas_thread():
-        settings = _tuned(solver, space, fixed, once.part(0, 0.4))
-        plan = InverterPlan(kz_samples, search, detection, finisher, method, settings, trained, (), {})
+        settings = _tuned(solver, space, fixed, feedback.part(0, 0.4))
         thresholds = _thresholds(
             finisher,
-            plan.solver(space, once),
+            _solver(method, search, settings, trained, feedback, space),
             detection.false_alarm,
+            threads,
             feedback.part(0.8 if trained else 0.4, 1),
         )
     if settings:
@@ -146,7 +147,17 @@ def plan_inverter(
         record["model"] = {"digest": trained.digest, **trained.training}
     if timing and search.seasonal_mm:
         record["search"] = {**asdict(search), "seasonal_peak_day": timing.peak_day(search)}
-    return replace(plan, thresholds=tuple(thresholds), record=record)
+    return InverterPlan(
+        kz_samples, search, detection, finisher, method, settings, trained, thresholds, record
+    )
+
+
+def _solver(
+    method: str, search: Search, settings: Settings, trained: Model | None, feedback: Feedback, space: Space
+) -> Solver:
+    if trained:
+        return network_of(method, search)(space, settings, feedback, trained)
+    return solver_of(method)(space, settings, feedback)
 
 
 def _zones(kz_samples: Floats, search: Search) -> Zones:
@@ -180,35 +191,15 @@ def _tuned(solver: type[Solver], space: Space, fixed: Settings, feedback: Feedba
 
 
 def _thresholds(
-    finisher: Finisher, solver: Solver, false_alarm: float, feedback: Feedback
-) -> list[Thresholds]:
+    finisher: Finisher, solver: Solver, false_alarm: float, threads: int | None, feedback: Feedback
+) -> tuple[Thresholds, ...]:
     def simulate() -> list[Any]:
         feedback.info("Setting the detection thresholds by simulation. They are kept for later runs.")
-        found = simulate_thresholds(finisher, solver, false_alarm, feedback)
+        trials = NullTrials(finisher, solver, false_alarm)
+        judged = map_tiles(partial(trials.judge, feedback=feedback), trials.batches, feedback, threads)
+        found = trials.thresholds(list(judged), feedback)
         return [[each.strengths.tolist(), each.values.tolist()] for each in found]
 
     method = solver.identity if solver.weighs or depends_on_solver(finisher) else None
     key = [_key(finisher.space), finisher.most, finisher.extra_starts, false_alarm, method]
-    return [Thresholds(*np.array(tables)) for tables in cached("thresholds", key, simulate, feedback)]
-
-
-class _WarnOnce(Feedback):
-    """Passes each warning on once, however many tiles raise it."""
-
-    def __init__(self, whole: Feedback) -> None:
-        self._whole, self._said, self._lock = whole, set[str](), threading.Lock()
-
-    def info(self, message: str) -> None:
-        self._whole.info(message)
-
-    def warn(self, message: str) -> None:
-        with self._lock:
-            if message not in self._said:
-                self._said.add(message)
-                self._whole.warn(message)
-
-    def progress(self, fraction: float, seconds_left: float | None = None) -> None:
-        self._whole.progress(fraction, seconds_left)
-
-    def cancelled(self) -> bool:
-        return self._whole.cancelled()
+    return tuple(Thresholds(*np.array(tables)) for tables in cached("thresholds", key, simulate, feedback))

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, WarnOnce
 from tomosar_plugin.model.search import Detection, Search
 from tomosar_plugin.simulation.benchmark import (
     DISTANCES,
@@ -102,19 +102,11 @@ def _detector(space: Space, contender: Contender, feedback: Feedback) -> Detecto
     return lambda samples: inverter.invert(samples, np.broadcast_to(space.rates, samples.shape))
 
 
-class _Quiet(Feedback):
+class _Quiet(WarnOnce):
     """Passes on cancelling, and each warning once: the contenders would all say the same."""
-
-    def __init__(self, whole: Feedback) -> None:
-        self._whole, self._said = whole, set[str]()
 
     def info(self, message: str) -> None:
         pass
 
-    def warn(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            self._whole.warn(message)
-
-    def cancelled(self) -> bool:
-        return self._whole.cancelled()
+    def progress(self, fraction: float, seconds_left: float | None = None) -> None:
+        pass

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -74,10 +74,15 @@ class TileRun(Generic[Result]):
             return None
         return sampled_seconds(self._work, self._left, side) / max(min(self._threads, len(self._left)), 1)
 
-    def results(self, feedback: Feedback) -> Generator[Result, None, None]:
-        """Yield each tile's result in order, whether saved or new. Close the generator after use."""
+    def results(
+        self, feedback: Feedback, check: Callable[[], object] = lambda: None
+    ) -> Generator[Result, None, None]:
+        """Yield each tile's result in order, whether saved or new. Close the generator after use.
+
+        `check` runs first, on this computer. The other threads start on the tiles meanwhile.
+        """
         rest = feedback.part(len(self._finished) / max(len(self._tiles), 1), 1)
-        with closing(self._new_results(rest)) as new:
+        with closing(self._new_results(rest, check)) as new:
             for tile in self._tiles:
                 yield self._recalled(tile) if tile in self._finished else next(new)
             next(new, None)  # It reports the last tile's progress, and ends.
@@ -104,15 +109,18 @@ class TileRun(Generic[Result]):
         feedback.info(f"Finished tiles are kept in {self._claim.folder} until the output is complete.")
         return finished
 
-    def _new_results(self, feedback: Feedback) -> Generator[Result, None, None]:
+    def _new_results(self, feedback: Feedback, check: Callable[[], object]) -> Generator[Result, None, None]:
         if self._scheduler is None:
-            work = self._work
-            yield from map_tiles(
-                lambda tile: self._kept(tile, work(tile)), self._left, feedback, self._threads
-            )
-        elif self._left:
+            work = partial(self._done, self._work)
+            yield from map_tiles(work, self._left, feedback, self._threads, check)
+            return
+        check()
+        if self._left:
             with closing(map_on_cluster(self._job, self._left, self._scheduler, feedback)) as results:
                 yield from (self._kept(*pair) for pair in zip(self._left, results, strict=True))
+
+    def _done(self, work: Callable[[Window], Result], tile: Window) -> Result:
+        return self._kept(tile, work(tile))
 
     def _kept(self, tile: Window, result: Result) -> Result:
         try:

@@ -17,7 +17,7 @@ from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.raster import BLOCK, read_layout
 from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, Relay
 from tomosar_plugin.model.stack import FEWEST_IMAGES, Stack
 from tomosar_plugin.model.stack_geometry import Viewing
 from tomosar_plugin.model.window import Window
@@ -191,20 +191,11 @@ def _place(centre: tuple[float, float]) -> tuple[float, float]:
     return longitude, latitude
 
 
-class _Quiet(Feedback):
+class _Quiet(Relay):
     """Passes on progress and cancelling, but no messages: they would name staged files."""
-
-    def __init__(self, whole: Feedback) -> None:
-        self._whole = whole
 
     def info(self, message: str) -> None:
         pass
 
     def warn(self, message: str) -> None:
         pass
-
-    def progress(self, fraction: float, seconds_left: float | None = None) -> None:
-        self._whole.progress(fraction, seconds_left)
-
-    def cancelled(self) -> bool:
-        return self._whole.cancelled()

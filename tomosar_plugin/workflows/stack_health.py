@@ -11,7 +11,7 @@ from tomosar_plugin.calibration.health import Fault, Sample, diagnose
 from tomosar_plugin.calibration.stable_points import Points, joined, pick_candidates, unit
 from tomosar_plugin.io.stack_reader import StackReader
 from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, NoProgress
 from tomosar_plugin.model.search import Search
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.timing import Timing
@@ -59,7 +59,7 @@ def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault
         return None
     with one_blas_thread():
         sample = _sample(reader, feedback)
-        return diagnose(sample, sample.raw.pixels * np.array(stack.pixel_size_m), space, CancelOnly(feedback))
+        return diagnose(sample, sample.raw.pixels * np.array(stack.pixel_size_m), space, NoProgress(feedback))
 
 
 def upside_down_warning(stack: Stack) -> str:
@@ -103,17 +103,6 @@ def _same_pixels(reader: StackReader, patch: Window, points: Points, feedback: F
     feedback.check()
     index = (points.pixels - np.array([patch.row, patch.column])) @ np.array([patch.columns, 1])
     return points._replace(phasors=unit(reader.read(patch).samples[index]))
-
-
-class CancelOnly(Feedback):
-    """Passes on a cancel, but no progress."""
-
-    def __init__(self, whole: Feedback) -> None:
-        self._whole = whole
-
-    def cancelled(self) -> bool:
-        """Return whether the caller wants the work to stop."""
-        return self._whole.cancelled()
 
 
 def _patches(window: Window, images: int) -> list[Window]:

@@ -19,7 +19,8 @@ from tomosar_plugin.model.points import PointField, Points, point_fields
 from tomosar_plugin.model.scatterers import Scatterers
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
-from tomosar_plugin.workflows.inverter import Inverter, InverterPlan
+from tomosar_plugin.urban.inverter import Inverter
+from tomosar_plugin.workflows.inverter import InverterPlan
 
 _Table = dict[str, NDArray[Any]]
 _STANDARD = ("x", "y", "z", "return_number", "number_of_returns")

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import islice
@@ -31,11 +31,16 @@ def thread_count(threads: int | None) -> int:
 
 
 def map_tiles(
-    work: Callable[[Tile], Result], tiles: Sequence[Tile], feedback: Feedback, threads: int | None = None
-) -> Iterator[Result]:
+    work: Callable[[Tile], Result],
+    tiles: Sequence[Tile],
+    feedback: Feedback,
+    threads: int | None = None,
+    check: Callable[[], object] = lambda: None,
+) -> Generator[Result, None, None]:
     """Yield `work(tile)` for each tile, in order, with progress, time left and cancelling.
 
     At most two results per thread are held at once. A failure in a tile is raised here.
+    `check` takes one of the threads at the start, and ends before the first result.
     """
     threads = thread_count(threads)
     waiting = iter(tiles)
@@ -43,7 +48,9 @@ def map_tiles(
     with one_blas_thread():
         pool = ThreadPoolExecutor(threads, "tomosar-tile")
         try:
+            checking = pool.submit(check)
             running = deque(pool.submit(work, tile) for tile in islice(waiting, 2 * threads))
+            _await(checking, feedback)
             for done in range(1, len(tiles) + 1):
                 result = _await(running.popleft(), feedback)
                 running.extend(pool.submit(work, tile) for tile in islice(waiting, 1))
