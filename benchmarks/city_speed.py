@@ -14,13 +14,16 @@ import numpy as np
 import tomosar_plugin as ts
 from benchmarks.peers import one_pass
 from benchmarks.timing import print_table, seconds
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.stack import StackTile
 from tomosar_plugin.model.window import NEIGHBOURHOOD
 from tomosar_plugin.urban.inverter import Inverter
-from tomosar_plugin.workflows.inverter import prepare_inverter
+from tomosar_plugin.urban.space import Space
+from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.workflows.running.tiles import map_tiles
 
 _SEARCH = ts.Search((-15, 140), (-15, 15), (-8, 8), 200)
+_METHODS = ("hyperlista-abt", "bayesian", "sl1mmer")
 
 
 def print_city(folder: Path | None) -> None:
@@ -34,38 +37,49 @@ def print_city(folder: Path | None) -> None:
             "Calibrate": partial(ts.calibrate, raw, _SEARCH, layer),
             "Read, invert, geocode and write": partial(ts.invert, layer, _SEARCH, cloud),
         }
-        large = ts.simulate_stack(Path(scratch, "large.tif"), blocks=12)
-        stages["The same for a demo city of 230,400 pixels"] = partial(ts.invert, large, _SEARCH, cloud)
-        rows = []
-        for name, stage in stages.items():
+        for stage in stages.values():
             stage()
-            turns = [[seconds(partial(stage, threads=threads), 1) for threads in (1, 2)] for _ in range(3)]
-            one, two = np.min(turns, axis=0)
-            rows.append([name, f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"])
+        large, stack = ts.simulate_stack(Path(scratch, "large.tif"), blocks=12), ts.open_stack(layer)
+        with StackReader(stack) as reader:
+            kz, tiles = reader.kz_samples(), [reader.read(tile) for tile in stack.window.tiles(NEIGHBOURHOOD)]
+        inverters = {name: prepare_inverter(kz, stack.timing, _SEARCH, method=name) for name in _METHODS}
+        _print_against_one_pass(inverters, tiles)
+        stages["The same for a demo city of 230,400 pixels"] = partial(ts.invert, large, _SEARCH, cloud)
+        stages["The inversion alone"] = partial(_count_points, inverters[_METHODS[0]], tiles)
+        stages["One pass, for the machine's own gain"] = partial(_passes, inverters[_METHODS[0]].space, tiles)
+        rows = [[name, *_thread_gain(stage)] for name, stage in stages.items()]
         print_table(["Stage", "One thread", "Two threads", "Speed-up"], rows)
-        _print_against_one_pass(ts.open_stack(layer))
         _print_starts(layer, Path(scratch))
 
 
-def _print_against_one_pass(stack: ts.Stack) -> None:
-    with StackReader(stack) as reader:
-        kz, tiles = reader.kz_samples(), [reader.read(tile) for tile in stack.window.tiles(NEIGHBOURHOOD)]
+def _thread_gain(stage: Callable[..., object]) -> list[str]:
+    """Return the medians of five turns. A run on one thread is held against those on two around it."""
+    stage(threads=2)
+    times = np.array([seconds(partial(stage, threads=2 - turn % 2), 1) for turn in range(11)])
+    one, two = times[1::2], (times[:-1:2] + times[2::2]) / 2
+    return [f"{np.median(one):.2f} s", f"{np.median(two):.2f} s", f"{np.median(one / two):.2f}"]
+
+
+def _print_against_one_pass(inverters: dict[str, Inverter], tiles: list[StackTile]) -> None:
     samples, rows = np.concatenate([tile.samples for tile in tiles]), []
-    for method in ("hyperlista-abt", "bayesian", "sl1mmer"):
-        inverter = prepare_inverter(kz, stack.timing, _SEARCH, method=method)
+    for method, inverter in inverters.items():
         points = _count_points(inverter, tiles)
-        ours, yardstick = (
-            seconds(partial(_count_points, inverter, tiles), 2),
-            seconds(partial(one_pass, samples, inverter.space), 2),
-        )
+        works = partial(_count_points, inverter, tiles), partial(one_pass, samples, inverter.space)
+        ours, yardstick = np.min([[seconds(work, 1) for work in works] for _ in range(3)], axis=0)
         rows.append([f"`{method}`", f"{len(samples) / ours:,.0f}", f"{ours / yardstick:.1f}", f"{points:,}"])
     print_table([f"{len(samples):,} pixels, 5-D, one core", "Pixels/s", "Time in passes", "Points"], rows)
 
 
-def _count_points(inverter: Inverter, tiles: list[StackTile]) -> int:
-    return sum(
-        int(inverter.invert(tile.samples, tile.kz, np.zeros(len(tile.kz), int)).count.sum()) for tile in tiles
-    )
+def _count_points(inverter: Inverter, tiles: list[StackTile], threads: int = 1) -> int:
+    def count(tile: StackTile) -> int:
+        return int(inverter.invert(tile.samples, tile.kz, np.zeros(len(tile.kz), int)).count.sum())
+
+    return sum(map_tiles(count, tiles, ts.Feedback(), threads))
+
+
+def _passes(space: Space, tiles: list[StackTile], threads: int) -> None:
+    samples = np.concatenate([tile.samples for tile in tiles])
+    list(map_tiles(lambda _: one_pass(samples, space), range(2), ts.Feedback(), threads))
 
 
 def _print_starts(layer: Path, scratch: Path) -> None:

@@ -15,7 +15,7 @@ from tomosar_plugin.simulation.benchmark import (
     Pair,
 )
 from tomosar_plugin.urban.methods import METHODS
-from tomosar_plugin.workflows.monte_carlo import contenders_for, measure
+from tomosar_plugin.workflows.inversion.monte_carlo import contenders_for, measure
 
 GEOMETRIES = {"regular": REGULAR, "six": SIX, "uneven": UNEVEN}
 _DISTANCES = (*DISTANCES[1:], 3.0)
@@ -79,8 +79,8 @@ def _kind(pair: Pair) -> str:
 
 def save_pictures(result: Benchmark, name: str, folder: Path) -> None:
     """Write the report's figures as small PNG files."""
-    from tomosar_plugin.io.benchmark_figures import detection_figure, estimates_figure
-    from tomosar_plugin.io.figures import png
+    from tomosar_plugin.io.reports.benchmark_figures import detection_figure, estimates_figure
+    from tomosar_plugin.io.reports.figures import png
 
     figures = {
         "snr": detection_figure(result, BY_SNR),

@@ -18,8 +18,8 @@ from tomosar_plugin.model.timing import Timing
 from tomosar_plugin.urban.inverter import Inverter
 from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.trials import noise, scattered
-from tomosar_plugin.workflows.inverter import prepare_inverter
-from tomosar_plugin.workflows.tiles import one_blas_thread
+from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 RATES = (0.05, 0.01, 0.001)
 NOISES = ("known", "alone", "shared")

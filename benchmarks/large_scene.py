@@ -14,7 +14,7 @@ from typing import Any
 
 import tomosar_plugin as ts
 from benchmarks.raw_scene import DATES, write_scene
-from tomosar_plugin.workflows.inversion_outputs import InversionResult
+from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult
 
 _SEARCH = ts.Search((-15, 120))
 _WARM_UP_SIDE = 128

@@ -12,8 +12,8 @@ from pyproj import CRS
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.earth import to_ecef
-from tomosar_plugin.io.raster import RasterWriter
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.rasters.raster import RasterWriter
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.raster_layout import RasterLayout
 from tomosar_plugin.model.window import Window

@@ -23,8 +23,8 @@ from tomosar_plugin.urban.finisher import Finisher, unit_power
 from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.peaks import strongest_peaks
 from tomosar_plugin.urban.space import Grid
-from tomosar_plugin.workflows.inverter import prepare_inverter
-from tomosar_plugin.workflows.tiles import one_blas_thread
+from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 _PIXELS = 20_000
 _DETECTION = ts.Detection(false_alarm=0.05, max_scatterers=2, noise_power=1.0)

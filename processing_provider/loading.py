@@ -27,7 +27,7 @@ from .translation import tr
 from .worker import run_on_thread
 
 if TYPE_CHECKING:
-    from tomosar_plugin.workflows.display_cloud import Display
+    from tomosar_plugin.workflows.products.display_cloud import Display
 
 _CLOUD_STYLES = {
     "height": tr("Height"),
@@ -182,7 +182,7 @@ def _prepare(cloud: Path, feedback: QgsProcessingFeedback) -> "Display":
     formats = QgsProviderRegistry.instance().providerList()
 
     def work(relayed: Feedback) -> "Display":
-        from tomosar_plugin.workflows.display_cloud import display_cloud  # It needs laspy.
+        from tomosar_plugin.workflows.products.display_cloud import display_cloud  # It needs laspy.
 
         return display_cloud(cloud.absolute(), formats, relayed)
 

@@ -1,6 +1,7 @@
 """SAR tomography: from a stack of complex radar images to a point cloud with height and motion.
 
-Names load on first use, so importing the package needs none of its dependencies.
+The names that this module gives are the public ones. They load on first use, so importing the package
+needs none of its dependencies.
 """
 
 from importlib import import_module
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from tomosar_plugin.model.errors import InputError as InputError
     from tomosar_plugin.model.errors import TomoSARError as TomoSARError
     from tomosar_plugin.model.feedback import Feedback as Feedback
+    from tomosar_plugin.model.inspection import Inspection as Inspection
     from tomosar_plugin.model.reference_point import ReferencePoint as ReferencePoint
     from tomosar_plugin.model.scatterers import Scatterers as Scatterers
     from tomosar_plugin.model.search import Detection as Detection
@@ -21,66 +23,79 @@ if TYPE_CHECKING:
     from tomosar_plugin.model.stack import Stack as Stack
     from tomosar_plugin.model.stack_geometry import Viewing as Viewing
     from tomosar_plugin.model.table import Table as Table
-    from tomosar_plugin.workflows.benchmark import benchmark as benchmark
-    from tomosar_plugin.workflows.build_stack import build_stack as build_stack
-    from tomosar_plugin.workflows.building_stats import building_stats as building_stats
-    from tomosar_plugin.workflows.calibrate import calibrate as calibrate
-    from tomosar_plugin.workflows.cloud_to_points import cloud_to_points as cloud_to_points
-    from tomosar_plugin.workflows.defaults import default_search as default_search
-    from tomosar_plugin.workflows.draw_section import draw_section as draw_section
-    from tomosar_plugin.workflows.filter_cloud import filter_cloud as filter_cloud
-    from tomosar_plugin.workflows.find_pixel import find_pixel as find_pixel
-    from tomosar_plugin.workflows.import_stack import import_stack as import_stack
-    from tomosar_plugin.workflows.import_stack import open_stack as open_stack
-    from tomosar_plugin.workflows.inspect_pixel import inspect_pixel as inspect_pixel
-    from tomosar_plugin.workflows.invert import invert as invert
-    from tomosar_plugin.workflows.invert_pixels import invert_pixels as invert_pixels
-    from tomosar_plugin.workflows.merge_clouds import merge_clouds as merge_clouds
-    from tomosar_plugin.workflows.profiles import profiles as profiles
-    from tomosar_plugin.workflows.rasterise_cloud import rasterise_cloud as rasterise_cloud
-    from tomosar_plugin.workflows.simulate_stack import simulate_stack as simulate_stack
-    from tomosar_plugin.workflows.stack_report import stack_report as stack_report
-    from tomosar_plugin.workflows.tomogram import tomogram as tomogram
-    from tomosar_plugin.workflows.train_forest_network import train_forest_network as train_forest_network
-    from tomosar_plugin.workflows.train_network import train_network as train_network
+    from tomosar_plugin.workflows.forests.draw_section import draw_section as draw_section
+    from tomosar_plugin.workflows.forests.profiles import profiles as profiles
+    from tomosar_plugin.workflows.forests.tomogram import tomogram as tomogram
+    from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramResult as TomogramResult
+    from tomosar_plugin.workflows.forests.train_forest_network import (
+        train_forest_network as train_forest_network,
+    )
+    from tomosar_plugin.workflows.inspection.find_pixel import find_pixel as find_pixel
+    from tomosar_plugin.workflows.inspection.inspect_pixel import inspect_pixel as inspect_pixel
+    from tomosar_plugin.workflows.inspection.stack_report import StackReportResult as StackReportResult
+    from tomosar_plugin.workflows.inspection.stack_report import stack_report as stack_report
+    from tomosar_plugin.workflows.inversion.benchmark import BenchmarkResult as BenchmarkResult
+    from tomosar_plugin.workflows.inversion.benchmark import benchmark as benchmark
+    from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult as InversionResult
+    from tomosar_plugin.workflows.inversion.invert import invert as invert
+    from tomosar_plugin.workflows.inversion.invert_pixels import invert_pixels as invert_pixels
+    from tomosar_plugin.workflows.inversion.train_network import train_network as train_network
+    from tomosar_plugin.workflows.products.building_stats import building_stats as building_stats
+    from tomosar_plugin.workflows.products.cloud_to_points import cloud_to_points as cloud_to_points
+    from tomosar_plugin.workflows.products.filter_cloud import filter_cloud as filter_cloud
+    from tomosar_plugin.workflows.products.merge_clouds import merge_clouds as merge_clouds
+    from tomosar_plugin.workflows.products.rasterise_cloud import rasterise_cloud as rasterise_cloud
+    from tomosar_plugin.workflows.stacks.build_stack import build_stack as build_stack
+    from tomosar_plugin.workflows.stacks.calibrate import calibrate as calibrate
+    from tomosar_plugin.workflows.stacks.defaults import default_search as default_search
+    from tomosar_plugin.workflows.stacks.import_stack import import_stack as import_stack
+    from tomosar_plugin.workflows.stacks.import_stack import open_stack as open_stack
+    from tomosar_plugin.workflows.stacks.simulate_stack import simulate_stack as simulate_stack
+    from tomosar_plugin.workflows.training_outputs import TrainingResult as TrainingResult
 
 __version__ = VERSION
 
 _HOMES = {
     "Area": "model.area",
+    "BenchmarkResult": "workflows.inversion.benchmark",
     "CancelledError": "model.errors",
     "Detection": "model.search",
     "Feedback": "model.feedback",
     "InputError": "model.errors",
+    "Inspection": "model.inspection",
+    "InversionResult": "workflows.inversion.inversion_outputs",
     "ReferencePoint": "model.reference_point",
     "Scatterers": "model.scatterers",
     "Search": "model.search",
     "Stack": "model.stack",
+    "StackReportResult": "workflows.inspection.stack_report",
     "Table": "model.table",
     "TomoSARError": "model.errors",
+    "TomogramResult": "workflows.forests.tomogram_outputs",
+    "TrainingResult": "workflows.training_outputs",
     "Viewing": "model.stack_geometry",
-    "benchmark": "workflows.benchmark",
-    "build_stack": "workflows.build_stack",
-    "building_stats": "workflows.building_stats",
-    "calibrate": "workflows.calibrate",
-    "cloud_to_points": "workflows.cloud_to_points",
-    "default_search": "workflows.defaults",
-    "draw_section": "workflows.draw_section",
-    "find_pixel": "workflows.find_pixel",
-    "filter_cloud": "workflows.filter_cloud",
-    "import_stack": "workflows.import_stack",
-    "inspect_pixel": "workflows.inspect_pixel",
-    "invert": "workflows.invert",
-    "invert_pixels": "workflows.invert_pixels",
-    "merge_clouds": "workflows.merge_clouds",
-    "open_stack": "workflows.import_stack",
-    "profiles": "workflows.profiles",
-    "rasterise_cloud": "workflows.rasterise_cloud",
-    "simulate_stack": "workflows.simulate_stack",
-    "stack_report": "workflows.stack_report",
-    "tomogram": "workflows.tomogram",
-    "train_forest_network": "workflows.train_forest_network",
-    "train_network": "workflows.train_network",
+    "benchmark": "workflows.inversion.benchmark",
+    "build_stack": "workflows.stacks.build_stack",
+    "building_stats": "workflows.products.building_stats",
+    "calibrate": "workflows.stacks.calibrate",
+    "cloud_to_points": "workflows.products.cloud_to_points",
+    "default_search": "workflows.stacks.defaults",
+    "draw_section": "workflows.forests.draw_section",
+    "filter_cloud": "workflows.products.filter_cloud",
+    "find_pixel": "workflows.inspection.find_pixel",
+    "import_stack": "workflows.stacks.import_stack",
+    "inspect_pixel": "workflows.inspection.inspect_pixel",
+    "invert": "workflows.inversion.invert",
+    "invert_pixels": "workflows.inversion.invert_pixels",
+    "merge_clouds": "workflows.products.merge_clouds",
+    "open_stack": "workflows.stacks.import_stack",
+    "profiles": "workflows.forests.profiles",
+    "rasterise_cloud": "workflows.products.rasterise_cloud",
+    "simulate_stack": "workflows.stacks.simulate_stack",
+    "stack_report": "workflows.inspection.stack_report",
+    "tomogram": "workflows.forests.tomogram",
+    "train_forest_network": "workflows.forests.train_forest_network",
+    "train_network": "workflows.inversion.train_network",
 }
 
 

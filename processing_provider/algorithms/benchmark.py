@@ -16,7 +16,7 @@ from .shared_parameters import STACK_INPUT, THREADS
 from .tool import Results, Tool
 
 if TYPE_CHECKING:
-    from tomosar_plugin.workflows.benchmark import BenchmarkResult
+    from tomosar_plugin.workflows.inversion.benchmark import BenchmarkResult
 
 
 @dataclass(frozen=True, kw_only=True)

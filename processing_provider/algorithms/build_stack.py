@@ -54,7 +54,7 @@ FORM = {
         "LATITUDE", tr("Latitude raster, for radar geometry"), tr("Each pixel's degrees north on WGS 84.")
     ),
 }
-OPTIONS = {key: SETTINGS[key] for key in ("dem", "dem_datum", "height_m", "conjugate")}
+OPTIONS = {key: SETTINGS[key] for key in ("dem", "dem_datum", "terrain_height_m", "conjugate")}
 VIEWING = {
     "wavelength_m": Number(
         "WAVELENGTH",

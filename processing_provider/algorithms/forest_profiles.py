@@ -19,7 +19,7 @@ from .shared_parameters import STACK_INPUT
 from .tool import Results, Tool
 
 if TYPE_CHECKING:
-    from tomosar_plugin.workflows.tomogram_outputs import TomogramResult
+    from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramResult
 
 HEIGHT_MIN = HEIGHT_PARAMETERS[0]
 HEIGHT_MAX = replace(

@@ -93,8 +93,8 @@ FLATTENING: Choice[str | None] = Choice(
 SETTINGS = {
     "dem": DEM,
     "dem_datum": DEM_DATUM,
-    "height_m": Number(
-        "HEIGHT",
+    "terrain_height_m": Number(
+        "TERRAIN_HEIGHT",
         tr("Constant height in place of a DEM (m)"),
         tr("The height of level ground above the WGS 84 ellipsoid."),
         optional=True,

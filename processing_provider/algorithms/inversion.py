@@ -18,7 +18,7 @@ from .shared_parameters import MEMORY, STACK_INPUT, THREADS
 from .tool import Results, Tool
 
 if TYPE_CHECKING:
-    from tomosar_plugin.workflows.inversion_outputs import InversionResult
+    from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult
 
 Options = Mapping[str, Number]
 """A method's expert settings, by their names in the library."""

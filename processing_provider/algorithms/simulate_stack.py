@@ -27,8 +27,8 @@ SETTINGS = {
         minimum=1,
         decimals=0,
     ),
-    "images": Number(
-        "IMAGES",
+    "image_count": Number(
+        "IMAGE_COUNT",
         tr("Number of images"),
         tr("With fewer, heights are less precise. If not set, 30 of the city or 10 of the forest."),
         optional=True,

@@ -11,7 +11,7 @@ from qgis.PyQt.QtWidgets import QSizePolicy, QWidget
 from ..translation import tr
 
 if TYPE_CHECKING:
-    from tomosar_plugin.io.svg_charts import Series
+    from tomosar_plugin.io.reports.svg_charts import Series
     from tomosar_plugin.model.inspection import Inspection
 
 _PROFILE_COLOUR, _MEAN_COLOUR = 6, 4
@@ -39,7 +39,7 @@ class Chart(QWidget):
         """Draw the chart."""
         if not self._series:
             return
-        from tomosar_plugin.io.svg_charts import series_chart
+        from tomosar_plugin.io.reports.svg_charts import series_chart
 
         chart = series_chart(self._series, *self._labels, (self.width(), self.height()))
         painter = QPainter(self)
@@ -52,7 +52,7 @@ def profile_series(pixel: "Inspection") -> "list[Series]":
     """Return the profile, with a dot on it at each scatterer's height."""
     import numpy as np
 
-    from tomosar_plugin.io.svg_charts import Series
+    from tomosar_plugin.io.reports.svg_charts import Series
 
     series = [Series(pixel.heights_m, pixel.profile, _PROFILE_COLOUR, tr("Profile"), True)]
     if pixel.mean_profile is not None:
@@ -67,7 +67,7 @@ def history_series(pixel: "Inspection") -> "list[Series]":
     """Return each scatterer's measured motion as dots, and its fit as a line."""
     import numpy as np
 
-    from tomosar_plugin.io.svg_charts import Series
+    from tomosar_plugin.io.reports.svg_charts import Series
 
     years = np.array([day.year + (day.timetuple().tm_yday - 1) / 366 for day in pixel.dates])
     series = []

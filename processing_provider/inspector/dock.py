@@ -105,7 +105,7 @@ def _label(text_format: Qt.TextFormat) -> QLabel:
 
 
 def _table(pixel: "Inspection") -> str:
-    from tomosar_plugin.io.html_page import COLOURS
+    from tomosar_plugin.io.reports.html_page import COLOURS
     from tomosar_plugin.model.scatterers import std_name
 
     found = pixel.scatterers

@@ -157,7 +157,7 @@ def _work(click: Click, feedback: Feedback) -> "tuple[Path, Inspection]":
     feedback.check()
     if advice := import_dependencies():
         raise TomoSARError(advice)
-    from tomosar_plugin.workflows.inspect_place import Place, inspect_place
+    from tomosar_plugin.workflows.inspection.inspect_place import Place, inspect_place
 
     place = Place(click.longitude, click.latitude, click.height_m or 0.0, click.cloud, click.pixel)
     return inspect_place(place, click.rasters, click.clouds, feedback)

@@ -17,9 +17,9 @@ from matplotlib.image import imread
 import tomosar_plugin as ts
 from benchmarks import detection
 from benchmarks.geometries import SIX
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.simulation.benchmark import DISTANCES, TYPICAL, Benchmark, PairScore
-from tomosar_plugin.workflows.monte_carlo import contenders_for, measure
+from tomosar_plugin.workflows.inversion.monte_carlo import contenders_for, measure
 
 NAME = "<b>Tõrva & $x^$"
 QUICK = {"methods": ["sl1mmer"], "trials": 200}

@@ -6,7 +6,7 @@ import numpy as np
 
 import tomosar_plugin as ts
 from tomosar_plugin.calibration.fitting import Fitter
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.stack_sources import Image, RawBand
 from tomosar_plugin.urban.finisher import matching_grid
 from tomosar_plugin.urban.space import Space

@@ -12,7 +12,7 @@ from pyproj import Transformer
 import tomosar_plugin as ts
 from tomosar_plugin.calibration.fitting import Fitter
 from tomosar_plugin.calibration.reference import Reference, tie_to_reference
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.urban.feasibility import search_space
 from tomosar_plugin.urban.finisher import matching_grid
 

@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
+from tomosar_plugin.calibration.arcs import Arcs
 from tomosar_plugin.calibration.ground import lowest_layer
 from tomosar_plugin.calibration.integration import integrate, usable_points
-from tomosar_plugin.calibration.network import Arcs
 from tomosar_plugin.calibration.smoothing import Scene, Smoother
 from tomosar_plugin.calibration.stable_points import MOST_POINTS, candidate_tiles, cell_size, pick_candidates
 from tomosar_plugin.geometry.screen import screen_correction

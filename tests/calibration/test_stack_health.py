@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import tomosar_plugin as ts
 from tomosar_plugin.calibration.orientation import _hangs_down
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.window import Window
 from tomosar_plugin.urban.space import Space
-from tomosar_plugin.workflows.stack_health import _patches, warn_if_unhealthy
+from tomosar_plugin.workflows.stacks.stack_health import _patches, warn_if_unhealthy
 
 
 def warnings(stack, search=CITY_SEARCH):

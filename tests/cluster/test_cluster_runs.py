@@ -14,10 +14,10 @@ from feedback_log import Log
 from probe_job import ProbeJob
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.raster import Raster
-from tomosar_plugin.workflows import cluster as cluster_module
-from tomosar_plugin.workflows import cluster_link
-from tomosar_plugin.workflows.cluster import TILES_PER_THREAD, check_cluster, map_on_cluster
+from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.workflows.running import cluster as cluster_module
+from tomosar_plugin.workflows.running import cluster_link
+from tomosar_plugin.workflows.running.cluster import TILES_PER_THREAD, check_cluster, map_on_cluster
 
 SEARCH = ts.Search((-10, 100))
 
@@ -243,7 +243,7 @@ def test_what_is_no_address_is_refused(scheduler):
 def test_dask_is_imported_only_for_a_cluster(monkeypatch):
     lines = "import sys, tomosar_plugin as ts; ts.invert, ts.tomogram; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", lines], cwd=TESTS.parent, text=True).split()
-    assert "tomosar_plugin.workflows.cluster" in loaded
+    assert "tomosar_plugin.workflows.running.cluster" in loaded
     assert not {"dask", "distributed"} & set(loaded)
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ts.InputError, match=r'needs Dask.*Install "dask\[distributed\]'):

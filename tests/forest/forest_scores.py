@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tomosar_plugin.io.cube import read_cells
-from tomosar_plugin.io.raster import Raster
+from tomosar_plugin.io.maps.cube import read_cells
+from tomosar_plugin.io.rasters.raster import Raster
 
 
 def cells(path, band=1):

@@ -12,14 +12,14 @@ from forest_scores import at, cells, rmse
 from pyproj import CRS, Transformer
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.cube import cube_heights
-from tomosar_plugin.io.raster import Raster, RasterWriter, read_layout
+from tomosar_plugin.io.maps.cube import cube_heights
+from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
 from tomosar_plugin.model.raster_layout import RasterLayout
 from tomosar_plugin.model.window import Window
-from tomosar_plugin.workflows import tomogram_outputs
-from tomosar_plugin.workflows.profiles import EstimatorPlan
-from tomosar_plugin.workflows.tile_profiles import ProfileJob
-from tomosar_plugin.workflows.tomogram_plan import plan_sampling
+from tomosar_plugin.workflows.forests import tomogram_outputs
+from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
+from tomosar_plugin.workflows.forests.tile_profiles import ProfileJob
+from tomosar_plugin.workflows.forests.tomogram_plan import plan_sampling
 
 VERSION_1 = Path(__file__).with_name("cube_version_1.tif")
 

@@ -11,7 +11,7 @@ from tomosar_plugin.urban.finisher import unit_power
 from tomosar_plugin.urban.network_examples import examples
 from tomosar_plugin.urban.network_geometry import NetworkGeometry
 from tomosar_plugin.urban.trials import noise
-from tomosar_plugin.workflows.network_model import model_for
+from tomosar_plugin.workflows.inversion.network_model import model_for
 
 
 @both_networks

@@ -13,8 +13,8 @@ import tomosar_plugin as ts
 from tomosar_plugin.geometry.outline import in_polygon
 from tomosar_plugin.geometry.vertical_datum import VerticalDatum
 from tomosar_plugin.io.map_frame import utm_code
-from tomosar_plugin.io.stack_reader import StackReader
-from tomosar_plugin.workflows.area import crop_to_area
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.workflows.stacks.area import crop_to_area
 
 SEARCH, DETECTION = ts.Search((-10, 120)), ts.Detection(0.05, 1)
 

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 import tomosar_plugin as ts
 from tomosar_plugin.city.buildings import describe_building
 from tomosar_plugin.city.series import residual_phases
-from tomosar_plugin.io import las, point_tiles
-from tomosar_plugin.io.city_files import CityFiles
-from tomosar_plugin.io.raster import Raster
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.clouds import las, point_tiles
+from tomosar_plugin.io.demo.city import CityFiles
+from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.io.stack.reader import StackReader
 
 SEARCH = ts.Search((-10, 100), (-10, 2), (-1, 6))
 

@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from pyproj import CRS, Transformer
 
 from tomosar_plugin import Feedback, InputError, Search, TomoSARError
-from tomosar_plugin.io import las, map_cells
 from tomosar_plugin.io.atomic import staged_outputs
-from tomosar_plugin.io.map_cells import CellGrid
+from tomosar_plugin.io.clouds import las
 from tomosar_plugin.io.map_frame import MapFrame, utm_code
-from tomosar_plugin.io.map_layers import map_layers
-from tomosar_plugin.io.map_rasters import write_map_rasters
-from tomosar_plugin.io.raster import Raster
+from tomosar_plugin.io.maps import cells as map_cells
+from tomosar_plugin.io.maps.cells import CellGrid
+from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
+from tomosar_plugin.io.maps.layers import map_layers
+from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.model.points import Points, point_fields
 
 SEARCH = Search((-10, 100), (-10, 10), (-5, 5))
@@ -148,7 +149,7 @@ def test_maps_hold_each_cells_statistic_across_blocks_and_batches(tmp_path, monk
 
 def test_memory_does_not_grow_with_the_cloud(tmp_path, monkeypatch):
     monkeypatch.setattr(las, "_POINTS_AT_ONCE", 20_000)
-    monkeypatch.setattr("tomosar_plugin.io.map_rasters._STYLE_SAMPLE", 5_000)
+    monkeypatch.setattr("tomosar_plugin.io.maps.cloud_rasters._STYLE_SAMPLE", 5_000)
     peaks = []
     for count in (2, 16):
         (folder := tmp_path / str(count)).mkdir()

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.workflows.defaults import search_for
+from tomosar_plugin.workflows.stacks.defaults import search_for
 
 HEIGHTS_M = (-30, 170)
 

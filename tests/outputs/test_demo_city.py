@@ -5,8 +5,8 @@ import pytest
 from pyproj import Geod
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.city_files import CityFiles
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.demo.city import CityFiles
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.simulation.city import Building
 
 VIEWS = {
@@ -90,16 +90,16 @@ def test_a_building_hides_its_back_wall_and_its_shadow():
 
 
 def test_tiles_join_without_losing_or_repeating_scatterers(tmp_path, monkeypatch):
-    whole = read_truth(ts.simulate_stack(tmp_path / "whole.tif", blocks=2, images=5))
-    monkeypatch.setattr("tomosar_plugin.workflows.simulate_stack.BLOCK", 32)
-    tiled = read_truth(ts.simulate_stack(tmp_path / "tiled.tif", blocks=2, images=5))
+    whole = read_truth(ts.simulate_stack(tmp_path / "whole.tif", blocks=2, image_count=5))
+    monkeypatch.setattr("tomosar_plugin.workflows.stacks.simulate_stack.BLOCK", 32)
+    tiled = read_truth(ts.simulate_stack(tmp_path / "tiled.tif", blocks=2, image_count=5))
     assert np.array_equal(np.sort(whole), np.sort(tiled))
 
 
 def test_a_rerun_repeats_its_seed_and_leaves_no_earlier_image(tmp_path):
     runs = []
     for seed in (1, 2, 1):
-        ts.simulate_stack(tmp_path / "city.tif", seed=seed, blocks=1, images=5)
+        ts.simulate_stack(tmp_path / "city.tif", seed=seed, blocks=1, image_count=5)
         runs.append(stored(tmp_path))
     assert runs[0] == runs[2] != runs[1]
 
@@ -115,10 +115,10 @@ def test_a_cancel_keeps_the_earlier_city(tmp_path, at):
         def cancelled(self):
             return self.done >= at
 
-    ts.simulate_stack(tmp_path / "city.tif", blocks=1, images=5)
+    ts.simulate_stack(tmp_path / "city.tif", blocks=1, image_count=5)
     before = stored(tmp_path)
     with pytest.raises(ts.CancelledError):
-        ts.simulate_stack(tmp_path / "city.tif", seed=1, blocks=1, images=5, feedback=Cancelling())
+        ts.simulate_stack(tmp_path / "city.tif", seed=1, blocks=1, image_count=5, feedback=Cancelling())
     assert stored(tmp_path) == before
 
 
@@ -131,7 +131,7 @@ def test_a_folder_of_the_users_own_files_is_not_written_to(tmp_path):
     assert stored(tmp_path) == before
 
 
-@pytest.mark.parametrize("setting", [{"seed": -1}, {"blocks": 0}, {"images": 2}, {"centre": (52, 114)}])
+@pytest.mark.parametrize("setting", [{"seed": -1}, {"blocks": 0}, {"image_count": 2}, {"centre": (52, 114)}])
 def test_unusable_settings_are_refused(tmp_path, setting):
     with pytest.raises(ts.InputError, match=next(iter(setting))):
         ts.simulate_stack(tmp_path / "city.tif", **setting)

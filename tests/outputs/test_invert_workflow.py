@@ -13,8 +13,8 @@ from feedback_log import Log
 from pyproj import CRS
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.raster import Raster, RasterWriter, read_layout
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.window import Window
 
 SEARCH = ts.Search((-10, 100), (-10, 2), (-1, 6))

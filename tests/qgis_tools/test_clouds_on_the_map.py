@@ -10,10 +10,10 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QSize
 from recorder import Recorder
 
-from tomosar_plugin.io.las import write_cloud
+from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
-from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS
+from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
 from tomosar_plugin.model.points import Points, point_fields
 from tomosar_plugin.model.search import Search
 

@@ -5,7 +5,7 @@ import pytest
 from dask_cluster import Cluster
 from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingException
 
-from tomosar_plugin.io.raster import Raster
+from tomosar_plugin.io.rasters.raster import Raster
 
 
 def run(tool, **values):

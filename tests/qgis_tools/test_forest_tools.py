@@ -55,7 +55,7 @@ def test_the_forest_dialogs_show_the_defaults_of_the_library():
     from tomosar.processing_provider.algorithms import Beamforming, Capon, WaveletCs, forest_profiles
 
     from tomosar_plugin.forest.methods import estimator_of
-    from tomosar_plugin.workflows.tomogram import tomogram
+    from tomosar_plugin.workflows.forests.tomogram import tomogram
 
     for tool in (Beamforming, Capon, WaveletCs):
         defaults = {name: option.default for name, option in estimator_of(tool.method).options.items()}

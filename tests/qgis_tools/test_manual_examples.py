@@ -21,7 +21,7 @@ from test_raw_files_to_cloud import Town
 
 import tomosar_plugin as ts
 from scripts.build_zip import ROOT
-from tomosar_plugin.io.raster import Raster, RasterWriter
+from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 EFFORTS = {
@@ -59,7 +59,7 @@ def snap_product(scene, dem, **options):
 
 def layers_in_map_and_radar_geometry():
     snap_product(Scene(), "srtm.tif")
-    ts.simulate_stack("city.tif", blocks=1, images=5)
+    ts.simulate_stack("city.tif", blocks=1, image_count=5)
     ts.simulate_stack("trees.tif", scene="forest", blocks=1)
     shutil.copytree("city_data", ".", dirs_exist_ok=True)
     for name in ("tracks.tif", "kz.tif"):

@@ -19,7 +19,7 @@ from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QApplication, QMainWindow
 
 import tomosar_plugin as ts
-from tomosar_plugin.workflows.display_cloud import display_cloud
+from tomosar_plugin.workflows.products.display_cloud import display_cloud
 
 WEB = "EPSG:3857"
 

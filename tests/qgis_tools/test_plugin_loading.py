@@ -40,7 +40,7 @@ def test_the_dialogs_show_the_defaults_of_the_library():
     from tomosar.processing_provider.algorithms import HyperListaAbt, Sl1mmer, simulate_stack
 
     from tomosar_plugin.urban import hyperlista_abt, sl1mmer
-    from tomosar_plugin.workflows.simulate_stack import simulate_stack as simulate
+    from tomosar_plugin.workflows.stacks.simulate_stack import simulate_stack as simulate
 
     for tool, solver in {HyperListaAbt: hyperlista_abt.HyperListaAbt, Sl1mmer: sl1mmer.Sl1mmer}.items():
         shown = {name: option.default for name, option in tool.options.items()}

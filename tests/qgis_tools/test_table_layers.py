@@ -16,7 +16,7 @@ from qgis.PyQt.QtCore import QDate
 from recorder import Recorder
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.raster import RasterWriter
+from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.model.raster_layout import RasterLayout
 
 DATES = (date(2020, 1, 5), date(2020, 2, 6), date(2020, 3, 7))

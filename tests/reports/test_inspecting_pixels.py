@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.stack import UNDATED
 
 HEIGHT_ONLY = ts.Search((-10, 100))

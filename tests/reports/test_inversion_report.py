@@ -6,10 +6,10 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from tomosar_plugin.io.cloud_sample import sample_cloud
-from tomosar_plugin.io.inversion_report import write_inversion_report
-from tomosar_plugin.io.las import write_cloud
+from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.clouds.sample import sample_cloud
 from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.reports.inversion_report import write_inversion_report
 from tomosar_plugin.model.points import Points, point_fields
 from tomosar_plugin.model.search import Search
 

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomosar_plugin as ts
-from tomosar_plugin.simulation.capability import Axis
+from tomosar_plugin.urban.capability import Axis
 
 
 @pytest.fixture(scope="module")
 def regular(tmp_path_factory):
     """20 images, 11 days and 10 m apart, so that velocity cannot be told from height."""
-    stack = ts.simulate_stack(tmp_path_factory.mktemp("regular") / "a&<b>.tif", blocks=2, images=20)
+    stack = ts.simulate_stack(tmp_path_factory.mktemp("regular") / "a&<b>.tif", blocks=2, image_count=20)
     dates = tuple(date(2020, 1, 1) + timedelta(11 * index) for index in range(20))
     geometry = replace(stack.geometry, baselines_m=tuple(10.0 * index for index in range(20)))
     return replace(stack, timing=replace(stack.timing, dates=dates), geometry=geometry)

@@ -16,11 +16,11 @@ import resumable_runs
 from feedback_log import Log
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.raster import Raster, RasterWriter, read_layout
+from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
 from tomosar_plugin.io.saved_tiles import tiles_folder
 from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.workflows.tile_points import TileInversion
-from tomosar_plugin.workflows.tile_profiles import TileProfiles
+from tomosar_plugin.workflows.forests.tile_profiles import TileProfiles
+from tomosar_plugin.workflows.inversion.tile_points import TileInversion
 
 KINDS = {
     "urban": ({}, "out.las", "cloud", 9, TileInversion),
@@ -53,7 +53,7 @@ def resumed(log):
 @pytest.fixture(autouse=True)
 def _no_health_check(monkeypatch):
     """It only warns, and would take half of each small run's time."""
-    monkeypatch.setattr("tomosar_plugin.workflows.invert.warn_if_unhealthy", lambda *_: None)
+    monkeypatch.setattr("tomosar_plugin.workflows.inversion.invert.warn_if_unhealthy", lambda *_: None)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 import numpy as np
 from pyproj import Transformer
 
-from tomosar_plugin.io.raster import RasterWriter
+from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.model.raster_layout import RasterLayout
 
 WAVELENGTH_M = 0.031

@@ -4,8 +4,8 @@ import numpy as np
 from pyproj import CRS
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.raster import RasterWriter
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.rasters.raster import RasterWriter
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.raster_layout import RasterLayout
 
 VIEWING = ts.Viewing(0.031, 600e3, 35, 350)

@@ -3,7 +3,7 @@ import numpy as np
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.earth import dot, length, to_geodetic, unit
 from tomosar_plugin.geometry.flight_arc import FlightArc, local_axes
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 
 
 def test_an_arc_places_a_high_point_nearly_as_a_real_orbit_does(data):

@@ -15,11 +15,11 @@ from small_stacks import read_all
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.gamma.geometry import read_geometry
-from tomosar_plugin.io.gamma.header import Header
-from tomosar_plugin.io.gamma.pixels import complex_band
-from tomosar_plugin.io.raster import RasterWriter
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.formats.gamma.geometry import read_geometry
+from tomosar_plugin.io.formats.gamma.header import Header
+from tomosar_plugin.io.formats.gamma.pixels import complex_band
+from tomosar_plugin.io.rasters.raster import RasterWriter
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.raster_layout import RasterLayout
 
 SCENE = Scene()
@@ -208,7 +208,7 @@ def test_the_sign_can_be_turned(tmp_path, dem):
 
 @pytest.mark.parametrize("write", [write_gamma, write_snap, lambda *given: write_snap(*given, "terrain")])
 def test_a_constant_height_replaces_the_terrain(tmp_path, write):
-    stack = ts.open_stack(write(tmp_path, SCENE), height_m=470, feedback=(log := Log()))
+    stack = ts.open_stack(write(tmp_path, SCENE), terrain_height_m=470, feedback=(log := Log()))
     tile = read_all(stack)
     rest = tile.samples * np.exp(-1j * tile.kz * (geodetic(SCENE.scatterers)[2] - 470).reshape(-1, 1))
     assert abs(np.angle(rest * rest[:, [REFERENCE]].conj())).max() < 0.05
@@ -226,7 +226,7 @@ def test_an_area_narrows_the_layer(tmp_path):
     scene = Scene(shape=(400, 40))
     longitude, latitude, _ = geodetic(scene.ground[330, 20])
     area = ts.Area.from_extent(longitude, latitude, longitude + 1e-5, latitude + 1e-5, "EPSG:4326")
-    ts.import_stack(write_gamma(tmp_path, scene), tmp_path / "stack.tif", height_m=500, area=area)
+    ts.import_stack(write_gamma(tmp_path, scene), tmp_path / "stack.tif", terrain_height_m=500, area=area)
     window = ts.open_stack(tmp_path / "stack.tif").window
     assert 200 <= window.row <= 330 < window.row + window.rows
 
@@ -260,9 +260,9 @@ def test_temperatures_are_joined_by_date(tmp_path):
 def test_choices_that_conflict_are_refused(tmp_path, dem):
     header = write_snap(tmp_path, SCENE)
     for choices, words in [
-        ({"dem": dem, "height_m": 0}, "Leave one out"),
+        ({"dem": dem, "terrain_height_m": 0}, "Leave one out"),
         ({"dem_datum": "egm96"}, "there is no DEM"),
-        ({"height_m": float("nan")}, "constant height is nan"),
+        ({"terrain_height_m": float("nan")}, "constant height is nan"),
         ({"reference_date": DATES[0]}, "records the reference date 2020-04-03"),
     ]:
         with pytest.raises(ts.InputError, match=words):

@@ -13,14 +13,14 @@ from isce_folders import component, save, shelved_frame
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.bands import open_band
-from tomosar_plugin.io.isce.baselines import text_baseline_m
-from tomosar_plugin.io.isce.component import Component
-from tomosar_plugin.io.isce.images import open_image
-from tomosar_plugin.io.isce.sight import PixelBands, Sight
-from tomosar_plugin.io.isce.swaths import read_swaths, secondary_orbit
-from tomosar_plugin.io.isce.wavelength import find_wavelength, wavelengths_in
-from tomosar_plugin.io.raster import Raster
+from tomosar_plugin.io.formats.isce.baselines import text_baseline_m
+from tomosar_plugin.io.formats.isce.component import Component
+from tomosar_plugin.io.formats.isce.images import open_image
+from tomosar_plugin.io.formats.isce.sight import PixelBands, Sight
+from tomosar_plugin.io.formats.isce.swaths import read_swaths, secondary_orbit
+from tomosar_plugin.io.formats.isce.wavelength import find_wavelength, wavelengths_in
+from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.io.stack.bands import open_band
 from tomosar_plugin.model.window import Window
 
 METRES = st.floats(-1e7, 1e7)

@@ -26,8 +26,8 @@ from pyproj import Geod
 from small_stacks import read_all, write_image
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.stack_description import describe, parse_description
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.description import describe, parse_description
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.stack_geometry import OrbitGeometry
 from tomosar_plugin.model.stack_sources import Hdf5Band, RawBand
 
@@ -165,7 +165,7 @@ def test_flattening_and_terrain_can_be_changed_only_with_orbits(tmp_path):
     work = write_stripmap(tmp_path / "c", SCENE)
     ts.open_stack(work, dem=dem, feedback=(log := Log()))
     assert any("dem.tif is not used" in warning for warning in log.warnings)
-    for options in ({"height_m": 500}, {"flattening": "none"}):
+    for options in ({"terrain_height_m": 500}, {"flattening": "none"}):
         with pytest.raises(ts.InputError, match="cannot be flattened anew"):
             ts.open_stack(work, **options)
     with pytest.raises(ts.InputError, match="one polarisation, VV"):

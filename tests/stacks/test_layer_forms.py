@@ -27,14 +27,14 @@ from pyproj import Transformer
 from small_stacks import read_all
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.dem import map_grid
-from tomosar_plugin.io.raster import Raster, RasterWriter
-from tomosar_plugin.io.stack_description import describe, parse_description
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
+from tomosar_plugin.io.stack.dem import map_grid
+from tomosar_plugin.io.stack.description import describe, parse_description
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.phase_screen import PhaseScreen
 from tomosar_plugin.model.raster_layout import RasterLayout
 from tomosar_plugin.model.window import Window
-from tomosar_plugin.workflows.stack_layer import write_stack_layer
+from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 
 STAMPS = [f"{day:%Y%m%d}" for day in DATES]
 ALL = range(len(DATES))
@@ -247,7 +247,7 @@ def test_an_airborne_swath_whose_kz_varies_threefold(tmp_path):
 def test_pixels_without_a_place_or_kz_are_empty_even_in_the_middle(layers):
     layers.kz[1, 2, 3] = np.nan
     layers.degrees[:2, 6:10, 10:14] = 0
-    stack = build_form(layers, "kz in the table", dem=None, height_m=500)
+    stack = build_form(layers, "kz in the table", dem=None, terrain_height_m=500)
     assert np.isfinite(stack.centre + stack.pixel_size_m).all()
     expected = np.ones(SCENE.shape, bool)
     expected[2, 3] = expected[6:10, 10:14] = False
@@ -318,8 +318,8 @@ def test_an_area_narrows_the_window(tmp_path):
         (lambda s: {"latitude": s.write("y", s.degrees[[1]] * 1e5)}, "hold no longitudes and latitudes"),
         (lambda s: {"latitude": s.write("y", s.degrees[[1], 1:])}, r"y\.tif does not match"),
         (lambda s: {"latitude": s.write("y", s.degrees)}, "3 band"),
-        (lambda s: {"height_m": 3}, "only one of the two"),
-        (lambda s: {"dem": None, "height_m": float("nan")}, "constant height is nan"),
+        (lambda s: {"terrain_height_m": 3}, "only one of the two"),
+        (lambda s: {"dem": None, "terrain_height_m": float("nan")}, "constant height is nan"),
         (lambda s: {"dem_datum": "egm96"}, "must be above the ellipsoid"),
         (lambda s: {"kz": s.write("kz", s.kz[:3])}, "3 kz bands for 5 tracks"),
         (lambda s: {"kz": s.write("kz", s.images)}, "real numbers for kz"),

@@ -16,11 +16,11 @@ from small_stacks import VIEWING, write_inputs
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.height_grid import HeightGrid
-from tomosar_plugin.io.raster import Raster, binding
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.rasters.raster import Raster, binding
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.window import Window
-from tomosar_plugin.workflows.budget import MB, Budget, Needs, announce, memory_budget
-from tomosar_plugin.workflows.layer_copy import copy_stack_layer, current_layer
+from tomosar_plugin.workflows.running.budget import MB, Budget, Needs, announce, memory_budget
+from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 
 NEEDS = Needs(shared_mb=100, thread_mb=50, cache_mb=200)
 

@@ -9,7 +9,7 @@ from pyproj import CRS, Geod
 from small_stacks import read_all
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.stack_reader import StackReader
+from tomosar_plugin.io.stack.reader import StackReader
 
 SCENE = Scene()
 FLAT = ("Interferogram", {"subtractFlatEarthPhase": True})

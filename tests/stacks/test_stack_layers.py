@@ -13,10 +13,10 @@ from small_stacks import VIEWING, image_values, read_all, write_inputs
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.map_view import MapGrid
-from tomosar_plugin.io.raster import Raster
-from tomosar_plugin.io.stack_description import describe, parse_description
+from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.io.stack.description import describe, parse_description
 from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.workflows.stack_layer import write_stack_layer
+from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 
 VERSION_1 = Path(__file__).parent / "version_1"
 

@@ -11,7 +11,7 @@ import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
 from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.trials import scattered
-from tomosar_plugin.workflows.inverter import plan_inverter
+from tomosar_plugin.workflows.inversion.inverter import plan_inverter
 
 SAMPLES = scattered(REGULAR, np.full((45, 2), 12.0), np.random.default_rng(0)).samples
 ESTIMATED = ts.Detection(0.05, 2)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomosar_plugin.calibration.arcs import Arcs, along_arcs, trusted_arcs
 from tomosar_plugin.calibration.fitting import (
     SPARE_IMAGES,
     Fitter,
@@ -16,7 +17,6 @@ from tomosar_plugin.calibration.fitting import (
 )
 from tomosar_plugin.calibration.ground import ground_drift, tie_islands
 from tomosar_plugin.calibration.integration import FEWEST_POINTS, integrate, usable_points
-from tomosar_plugin.calibration.network import Arcs, along_arcs, trusted_arcs
 from tomosar_plugin.calibration.reference import Reference, Tie, tie_to_reference
 from tomosar_plugin.calibration.screens import Residuals, ScaleTrials, without_own_phase
 from tomosar_plugin.calibration.smoothing import Scene

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tomosar_plugin.calibration.arcs import Arcs, along_arcs, trusted_arcs
 from tomosar_plugin.calibration.fitting import Fitter, difference_space
 from tomosar_plugin.calibration.integration import FEWEST_POINTS
-from tomosar_plugin.calibration.network import Arcs, along_arcs, trusted_arcs
 from tomosar_plugin.calibration.orientation import is_upside_down
 from tomosar_plugin.calibration.stable_points import Points
 from tomosar_plugin.model.arrays import Floats

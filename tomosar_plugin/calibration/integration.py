@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from tomosar_plugin.calibration.network import Arcs
+from tomosar_plugin.calibration.arcs import Arcs
 from tomosar_plugin.model.arrays import Flags, Floats, Integers
 from tomosar_plugin.model.feedback import Feedback
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from tomosar_plugin.calibration.arcs import Arcs
 from tomosar_plugin.calibration.integration import FEWEST_POINTS, integrate
-from tomosar_plugin.calibration.network import Arcs
 from tomosar_plugin.model.arrays import Floats, Integers
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.urban.space import Space

@@ -12,8 +12,8 @@ from tomosar_plugin.forest.network_ranges import ForestRanges, preset_for
 from tomosar_plugin.forest.network_training import METHOD
 from tomosar_plugin.forest.network_variants import OUTPUT_SUM, VARIANTS, Variant
 from tomosar_plugin.learning.model import Model
-from tomosar_plugin.learning.training import check_count
 from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.checks import check_count
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 

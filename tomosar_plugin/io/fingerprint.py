@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from tomosar_plugin.io.map_frame import MapFrame
-from tomosar_plugin.io.raster import Raster
+from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.stack_sources import DemTerrain, RasterBand

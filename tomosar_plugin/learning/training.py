@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from numbers import Integral
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from tomosar_plugin.learning.adam import Adam
 from tomosar_plugin.learning.model import LossCurve, Weights
-from tomosar_plugin.model.errors import InputError, TomoSARError
+from tomosar_plugin.model.errors import TomoSARError
 from tomosar_plugin.model.feedback import Feedback
 
 Batch = TypeVar("Batch")
@@ -27,12 +26,6 @@ class Objective(Protocol[Batch_contra]):
 
     def gradients(self, weights: Weights, batch: Batch_contra) -> tuple[float, Weights]:
         """Return the loss and its slopes. A complex slope holds those along the two parts of its weight."""
-
-
-def check_count(name: str, value: object, least: int, most: int) -> None:
-    """Refuse a training setting that is not a whole number in its range."""
-    if not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise InputError(f"The {name} is {value!r}. Give a whole number from {least} to {most:,}.")
 
 
 def train(

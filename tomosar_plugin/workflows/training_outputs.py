@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.loss_curve import check_drawing, draw_loss_curve
 from tomosar_plugin.io.model_file import SUFFIX, write_model
+from tomosar_plugin.io.optional import check_drawing
+from tomosar_plugin.io.reports.loss_curve import draw_loss_curve
 from tomosar_plugin.learning.model import Model
 from tomosar_plugin.model.feedback import Feedback
 

@@ -1,0 +1,1 @@
+"""Point clouds, and the vector layers that are made from them."""

@@ -1,0 +1,133 @@
+"""Write and read our LAS 1.4, LAZ and COPC files as streams of points."""
+
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import laspy
+import numpy as np
+
+from tomosar_plugin.io.clouds.copc import COPC_ENDING, compressor_errors, is_copc, write_copc
+from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.provenance import SOFTWARE
+from tomosar_plugin.model.errors import InputError, TomoSARError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.points import PointField, Points
+
+SUFFIXES = (".las", ".laz")
+PROVENANCE_RECORD = ("TomoSAR", 1)
+"""User id and record id of the variable-length record that holds the provenance."""
+
+_SCALE = 0.001
+_POINTS_AT_ONCE = 200_000
+_STANDARD_FIELDS = ("x", "y", "z", "return_number", "number_of_returns")
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """A written cloud.
+
+    Attributes:
+        path: The file.
+        point_count: The number of points.
+        bounds: Least x, least y, greatest x, greatest y. The scene's middle if there is no point.
+    """
+
+    path: Path
+    point_count: int
+    bounds: tuple[float, float, float, float]
+
+    def read(self) -> Generator[Points, None, None]:
+        """Yield the points, a bounded number at a time."""
+        with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
+            names = list(reader.header.point_format.extra_dimension_names)
+            for record in reader.chunk_iterator(_POINTS_AT_ONCE):
+                standard = {name: np.asarray(getattr(record, name)) for name in _STANDARD_FIELDS}
+                yield Points(**standard, fields={name: record.array[name] for name in names})
+
+
+def cloud_stem(path: Path) -> str:
+    """Return the name without ``.las``, ``.laz`` or ``.copc.laz``."""
+    return path.name[: -len(COPC_ENDING)] if is_copc(path) else path.stem
+
+
+def can_compress() -> bool:
+    """Return whether LAZ and COPC can be written."""
+    return bool(laspy.LazBackend.Lazrs.is_available())
+
+
+def check_cloud_name(path: Path) -> None:
+    """Refuse a name that promises compression that is not installed."""
+    if _compressed(path) and not can_compress():
+        raise InputError(f"Writing {path} needs the Python package lazrs. Install it, or write a .las file.")
+
+
+def write_cloud(
+    path: Path,
+    batches: Iterable[Points],
+    fields: Sequence[PointField],
+    frame: MapFrame,
+    provenance: str,
+    *,
+    feedback: Feedback | None = None,
+) -> Cloud:
+    """Write points as they come, in point format 6, compressed if `path` ends in ``.laz``.
+
+    With ``.copc.laz`` they are then sorted into levels of detail, which `feedback` follows and may cancel.
+    """
+    if is_copc(path):
+        with TemporaryDirectory(dir=path.parent) as scratch:
+            plain = write_cloud(Path(scratch) / "unsorted.las", batches, fields, frame, provenance)
+            write_copc(plain.path, path, feedback or Feedback())
+        return replace(plain, path=path)
+    header = _header(fields, frame, provenance)
+    with (
+        compressor_errors(),
+        path.open("wb+") as file,
+        laspy.LasWriter(file, header, _compressed(path), laspy.LazBackend.Lazrs, False) as writer,
+    ):
+        for points in batches:
+            writer.write_points(_record(points, header))
+    written = writer.header
+    low, high = (written.mins, written.maxs) if written.point_count else (frame.centre, frame.centre)
+    return Cloud(path, int(written.point_count), (low[0], low[1], high[0], high[1]))
+
+
+def _compressed(path: Path) -> bool:
+    return path.suffix.lower() == ".laz"
+
+
+def _header(fields: Sequence[PointField], frame: MapFrame, provenance: str) -> laspy.LasHeader:
+    header = laspy.LasHeader(version="1.4", point_format=6)
+    header.add_extra_dims(
+        [laspy.ExtraBytesParams(each.name, each.dtype, each.description) for each in fields]
+    )
+    header.scales = np.full(3, _SCALE)
+    header.offsets = np.round([*frame.centre, 0.0], -3)
+    header.generating_software = SOFTWARE
+    header.global_encoding.wkt = True
+    header.global_encoding.synthetic_return_numbers = True
+    header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(frame.cloud_wkt))
+    header.vlrs.append(laspy.VLR(*PROVENANCE_RECORD, "Version and settings (JSON)", provenance.encode()))
+    # laspy takes each field's least and greatest value from the first point of a batch, so declare none.
+    for described in header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs:
+        described.options = 0
+    return header
+
+
+def _record(points: Points, header: laspy.LasHeader) -> laspy.PackedPointRecord:
+    record = laspy.PackedPointRecord.zeros(len(points), header.point_format)
+    steps = np.rint((np.array([points.x, points.y, points.z]) - header.offsets[:, None]) / _SCALE)
+    if not (abs(steps) < 2**31).all():
+        raise TomoSARError(
+            "The points lie too far apart in the output CRS for millimetre steps. "
+            "Choose a CRS made for the scene."
+        )
+    if len(points):
+        record["X"], record["Y"], record["Z"] = steps.astype(np.int32)
+        record["return_number"] = points.return_number.astype(np.uint8)
+        record["number_of_returns"] = points.number_of_returns.astype(np.uint8)
+    for name, values in points.fields.items():
+        record.array[name] = values
+    return record

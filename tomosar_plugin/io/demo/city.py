@@ -1,0 +1,138 @@
+"""The files of the demo city: images, their table, the DEM, the truth and the footprints."""
+
+import json
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.io.provenance import PROVENANCE_TAG
+from tomosar_plugin.io.rasters.raster import RasterWriter
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.simulation.city import Building
+from tomosar_plugin.simulation.city_imaging import CityImager, ImagedTile
+
+_DEM_POST_M, _DEM_MARGIN_POSTS = 10.0, 3
+_LINES_AT_ONCE = 2000
+_TRUTH_FORMATS = {
+    "row": "%d",
+    "column": "%d",
+    "longitude": "%.8f",
+    "latitude": "%.8f",
+    "height_ellipse_m": "%.3f",
+    "height_above_dem_m": "%.3f",
+    "velocity_mm_yr": "%.3f",
+    "seasonal_mm": "%.3f",
+    "snr_db": "%.1f",
+    "scatterers_in_pixel": "%d",
+    "building": "%d",
+}
+
+
+@dataclass(frozen=True)
+class CityFiles:
+    """Where the demo city's files are."""
+
+    folder: Path
+
+    @classmethod
+    def beside(cls, layer: Path) -> "CityFiles":
+        """Return the files that belong to the stack layer at `layer`."""
+        return cls(layer.with_name(f"{layer.stem}_data"))
+
+    @property
+    def table(self) -> Path:
+        """The images' dates and baselines."""
+        return self.folder / "acquisitions.csv"
+
+    @property
+    def dem(self) -> Path:
+        """The bare ground's ellipsoidal heights."""
+        return self.folder / "dem.tif"
+
+    @property
+    def truth(self) -> Path:
+        """Every scatterer that the radar saw."""
+        return self.folder / "truth.csv"
+
+    @property
+    def footprints(self) -> Path:
+        """The buildings' outlines and heights."""
+        return self.folder / "footprints.geojson"
+
+    def images(self, dates: Iterable[date]) -> list[Path]:
+        """Return the complex images of some dates."""
+        return [self.folder / f"slc_{day:%Y%m%d}.tif" for day in dates]
+
+
+def write_city(
+    files: CityFiles,
+    imager: CityImager,
+    tiles: Iterable[tuple[Window, ImagedTile]],
+    provenance: str,
+    feedback: Feedback,
+) -> None:
+    """Make the folder and write every file, the images and the truth tile by tile."""
+    files.folder.mkdir()
+    tags = {PROVENANCE_TAG: provenance}
+    _write_table(files, imager)
+    _write_dem(files.dem, imager, tags)
+    buildings = filter(None, map(imager.city.building, range(imager.city.blocks**2)))
+    features = [_feature(building, imager) for building in buildings]
+    collection = {"type": "FeatureCollection", "provenance": json.loads(provenance), "features": features}
+    files.footprints.write_text(json.dumps(collection), "utf-8")
+    with ExitStack() as opened:
+        layout = replace(imager.layout, tags=tags)
+        images = [
+            opened.enter_context(RasterWriter(path, layout, None)) for path in files.images(imager.dates)
+        ]
+        truth = opened.enter_context(files.truth.open("w", encoding="utf-8"))
+        truth.write(",".join(_TRUTH_FORMATS) + "\n")
+        for window, tile in tiles:
+            for image, samples in zip(images, tile.samples, strict=True):
+                image.write(samples, window)
+            table = np.column_stack([tile.truth[name] for name in _TRUTH_FORMATS])
+            for lines in np.array_split(table, 1 + len(table) // _LINES_AT_ONCE):
+                feedback.check()
+                np.savetxt(truth, lines, list(_TRUTH_FORMATS.values()), ",")
+
+
+def _write_table(files: CityFiles, imager: CityImager) -> None:
+    rows = zip(files.images(imager.dates), imager.dates, imager.baselines_m, strict=True)
+    lines = [f"{path.name},{day.isoformat()},{baseline_m:.3f}\n" for path, day, baseline_m in rows]
+    files.table.write_text("".join(["file,date,bperp_m\n", *lines]), "utf-8")
+
+
+def _write_dem(path: Path, imager: CityImager, tags: Mapping[str, str]) -> None:
+    half_m = imager.city.size_m / 2 + _DEM_MARGIN_POSTS * _DEM_POST_M
+    posts_m = np.arange(_DEM_POST_M / 2 - half_m, half_m, _DEM_POST_M)
+    left, top = imager.origin_m + np.array([-half_m, half_m])
+    layout = replace(
+        imager.layout,
+        rows=len(posts_m),
+        columns=len(posts_m),
+        dtype="float32",
+        transform=(float(left), _DEM_POST_M, 0.0, float(top), 0.0, -_DEM_POST_M),
+        bands=("Ellipsoidal height",),
+        unit="m",
+        tags=tags,
+    )
+    with RasterWriter(path, layout) as dem:
+        dem.write(imager.city.ground_m(posts_m, -posts_m[:, None]))
+
+
+def _feature(building: Building, imager: CityImager) -> dict[str, object]:
+    ring = imager.degrees(*building.corners_m).T.round(8).tolist()
+    return {
+        "type": "Feature",
+        "properties": {
+            "building": building.id,
+            "height_m": building.height_m,
+            "ground_ellipse_m": round(building.base_m[2], 3),
+        },
+        "geometry": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
+    }

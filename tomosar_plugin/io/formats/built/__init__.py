@@ -1,0 +1,1 @@
+"""Stacks that are built from raster layers and a table."""

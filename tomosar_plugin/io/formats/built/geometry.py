@@ -1,0 +1,104 @@
+"""The geometry and the terrain of a stack that is built from layers."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from tomosar_plugin.geometry.earth import dot
+from tomosar_plugin.geometry.flight_arc import local_axes
+from tomosar_plugin.geometry.pixel_view import PixelView
+from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
+from tomosar_plugin.io.formats.built.grids import check_real, shared_grid
+from tomosar_plugin.io.formats.built.tracks import Track
+from tomosar_plugin.io.rasters.raster import read_layout
+from tomosar_plugin.io.stack.dem import earthly
+from tomosar_plugin.io.stack.pixel_values import open_pixel_values
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.raster_layout import Transform
+from tomosar_plugin.model.stack_geometry import MapGeometry, PixelGeometry, Viewing
+from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, RasterBand, Terrain
+
+_LARGEST_SQUINT_DEG = 20.0
+
+
+def layer_geometry(
+    tracks: Sequence[Track],
+    reference: Track,
+    viewing: Viewing,
+    places: Sequence[Path],
+    feedback: Feedback,
+) -> tuple[MapGeometry | PixelGeometry, tuple[int, int]]:
+    """Return the geometry and the images' size. `places` is empty, or the longitude and latitude rasters."""
+    parts = [part for track in tracks if track.image for part in (track.image, track.image.imaginary) if part]
+    kz_files = [track.kz.band.path for track in tracks if track.kz]
+    grid = shared_grid([part.band.path for part in parts] + kz_files + list(places), not places, feedback)
+    for path in places:
+        check_real(path, alone=True)
+    shape = grid.rows, grid.columns
+    kz = tuple(track.kz.band if track.kz else None for track in tracks) if kz_files else ()
+    zero_m = reference.row.baseline_m or 0.0
+    baselines_m = () if kz else tuple((track.row.baseline_m or 0.0) - zero_m for track in tracks)
+    if not places:
+        crs_wkt, transform = cast(str, grid.crs_wkt), cast(Transform, grid.transform)
+        return MapGeometry(crs_wkt, transform, viewing, 0.0, baselines_m, kz), shape
+    geometry = PixelGeometry(RasterBand(places[0]), RasterBand(places[1]), viewing, 0.0, baselines_m, kz)
+    _check_look_direction(geometry, shape, feedback)
+    return geometry, shape
+
+
+def layer_terrain(
+    dem: Path | None, datum: str | None, height_m: float | None, shape: tuple[int, int], feedback: Feedback
+) -> Terrain:
+    """Return the surface that the images were flattened to, and report it."""
+    feedback.info("The images are taken as flattened to the terrain. No phase is removed.")
+    if dem and height_m is not None:
+        raise InputError("Both a DEM and a constant height are given. Give only one of the two.")
+    if dem:
+        layout = read_layout(dem)
+        if layout.crs_wkt or (layout.rows, layout.columns) != shape:
+            return DemTerrain(dem, datum)
+        return _pixel_terrain(dem, datum, feedback)
+    if height_m is None:
+        feedback.warn(
+            "There is no DEM, so the ground is put at 0 m on the ellipsoid and Z is the height above the "
+            "ground. For absolute heights, give the DEM that the images were flattened to."
+        )
+        return LevelTerrain(0.0)
+    if np.isnan(earthly(np.array(height_m))):
+        raise InputError(f"The constant height is {height_m}. Give the ground's metres above the ellipsoid.")
+    if datum not in (None, ELLIPSOID):
+        raise InputError(f"A constant height counts from the ellipsoid, not {datum}. Leave the datum out.")
+    feedback.info(f"Heights count from a level surface {height_m:g} m above the ellipsoid.")
+    return LevelTerrain(float(height_m))
+
+
+def _pixel_terrain(dem: Path, datum: str | None, feedback: Feedback) -> Terrain:
+    check_real(dem, alone=True)
+    if datum not in (None, ELLIPSOID):
+        raise InputError(
+            f"The DEM {dem} is on the images' own pixels, where heights must be above the ellipsoid and not "
+            f"{datum}. Give a DEM that has a CRS."
+        )
+    report = feedback.info if datum else feedback.warn
+    report(f"The DEM {dem.name} has no CRS. It is taken as each pixel's height above the ellipsoid.")
+    return PixelTerrain(RasterBand(dem))
+
+
+def _check_look_direction(geometry: PixelGeometry, shape: tuple[int, int], feedback: Feedback) -> None:
+    """Range grows along the columns or the rows, so the radar must look along one of them."""
+    with ExitStack() as opened:
+        view = PixelView(geometry, shape, lambda band: open_pixel_values(band, shape, opened))
+    east, north, _ = local_axes(view.centre)
+    bearings_deg = np.degrees(np.arctan2(dot(view.steps_ecef, east), dot(view.steps_ecef, north)))
+    turn_deg = 90 if geometry.viewing.look_side == "right" else -90
+    offsets_deg = (bearings_deg - turn_deg - geometry.viewing.heading_deg + 180) % 360 - 180
+    if abs(offsets_deg).min() > _LARGEST_SQUINT_DEG:
+        feedback.warn(
+            f"If range grows with the columns, the longitudes and latitudes imply a heading of "
+            f"{(bearings_deg[1] - turn_deg) % 360:.0f} degrees, not {geometry.viewing.heading_deg:g}. Check "
+            "the heading and the look side, and that the two rasters are not swapped, or walls will lean."
+        )

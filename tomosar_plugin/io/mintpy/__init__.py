@@ -1,1 +1,0 @@
-"""The HDF5 stacks of MiaplPy and MintPy."""

@@ -1,0 +1,1 @@
+"""A stack of any origin: its description, its layer and its pixels."""

@@ -1,0 +1,209 @@
+"""Turn what a reader found into a checked stack. Every format passes through here."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.geometry.orbit_view import OrbitView
+from tomosar_plugin.geometry.views import centre_and_pixel_size
+from tomosar_plugin.io.stack.dem import Dem
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.stack import FEWEST_IMAGES, MOST_IMAGES, Stack
+from tomosar_plugin.model.stack_geometry import Geometry
+from tomosar_plugin.model.stack_sources import DemTerrain, Image, LevelTerrain, Terrain
+from tomosar_plugin.model.timing import Timing
+from tomosar_plugin.model.window import Window
+
+_SMALLEST_SPAN_M = 0.01
+_LARGEST_BASELINE_PER_RANGE = 0.2
+_LARGEST_MISFIT_M = 1.0
+_NOTABLE_RATIO = 1.1
+
+
+@dataclass(frozen=True)
+class Product:
+    """What a reader found in `header`. The other attributes are those of `Stack` and `Timing`."""
+
+    header: Path
+    shape: tuple[int, int]
+    images: tuple[Image | None, ...]
+    dates: tuple[date, ...]
+    wavelength_m: float
+    reference_index: int
+    geometry: Geometry
+    terrain: Terrain
+    flattened_to: Terrain | None
+    temperatures_c: tuple[float, ...] | None = None
+    conjugated: bool = False
+
+
+def check_dates(dates: list[date], header: Path) -> None:
+    """Refuse too few or too many acquisitions, and a date that occurs twice."""
+    check_image_count(len(dates), header)
+    check_distinct(dates, header)
+
+
+def check_image_count(count: int, header: object) -> None:
+    """Refuse too few or too many acquisitions."""
+    if not FEWEST_IMAGES <= count <= MOST_IMAGES:
+        raise InputError(
+            f"{header} has {count} image(s), and a stack needs at least {FEWEST_IMAGES} and at most "
+            f"{MOST_IMAGES}. Give {'more' if count < FEWEST_IMAGES else 'fewer'} dates."
+        )
+
+
+def check_distinct(dates: list[date], header: object) -> None:
+    """Refuse a date that occurs twice."""
+    day, count = Counter(dates).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{header} has the date {day} {count} times. Keep one image per date.")
+
+
+def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: Feedback) -> Stack:
+    """Check a product's files, terrain and baselines, report what was found, and return its stack.
+
+    `crop` narrows the stack's window. Only there must the terrain be known.
+    """
+    draft = Stack(
+        *product.shape,
+        window=Window(0, 0, *product.shape),
+        images=product.images,
+        timing=Timing(product.dates, product.wavelength_m, temperatures_c=product.temperatures_c),
+        conjugated=product.conjugated,
+        reference_index=product.reference_index,
+        geometry=product.geometry,
+        terrain=product.terrain,
+        flattened_to=product.flattened_to,
+        centre=(0.0, 0.0),
+        pixel_size_m=(1.0, 1.0),
+        headers=(product.header,),
+    )
+    if isinstance(product.terrain, LevelTerrain):
+        draft = replace(draft, geometry=replace(draft.geometry, height_m=product.terrain.height_m))
+    with StackReader(draft) as reader:
+        _check_view(reader, product.header)
+        centre = centre_and_pixel_size(reader.view, product.shape, draft.geometry.height_m)[0]
+    draft = crop(replace(draft, centre=centre))
+    with StackReader(draft) as reader:
+        height_m = _ground_height_m(reader, feedback)
+    with StackReader(replace(draft, geometry=replace(draft.geometry, height_m=height_m))) as reader:
+        _check_baselines(reader, product.header, feedback)
+        centre, pixel_size_m = centre_and_pixel_size(reader.view, product.shape, height_m)
+    timing = replace(draft.timing, southern=centre[1] < 0)
+    return replace(reader.stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
+
+
+def _check_view(reader: StackReader, header: Path) -> None:
+    view, stack = reader.view, reader.stack
+    if isinstance(view, OrbitView) and not view.tracks.misfit_m.max() < _LARGEST_MISFIT_M:
+        worst = int(np.argmax(view.tracks.misfit_m))
+        raise InputError(
+            f"The state vectors of {stack.timing.dates[worst]} in {header} lie up to "
+            f"{view.tracks.misfit_m[worst]:.0f} m off a smooth orbit. Apply that date's orbit file again."
+        )
+    rows, columns = reader.lattice()
+    heights_m = np.full(len(rows), stack.geometry.height_m)
+    if np.isnan(view.circles(rows, columns, heights_m).point_at(heights_m)).all():
+        raise InputError(
+            f"With the geometry given for {header}, the radar does not see the ground. "
+            "Check the slant range, the orbits and the images' CRS."
+        )
+
+
+def _ground_height_m(reader: StackReader, feedback: Feedback) -> float:
+    """Return the terrain's height at the centre, or failing that its median. Check that it is there."""
+    terrain = reader.stack.terrain
+    heights_m = reader.surface_m(*reader.lattice(window=reader.stack.window))
+    name = f"The DEM {terrain.path}" if isinstance(terrain, DemTerrain) else "The product's elevation band"
+    if np.isnan(heights_m).all():
+        raise InputError(f"{name} does not cover the scene, {_whereabouts(reader)}. Give a DEM that does.")
+    typical_m = float(np.nanmedian(heights_m))
+    if isinstance(terrain, DemTerrain):
+        _check_dem(terrain, reader, typical_m, feedback)
+    if (voids := np.isnan(heights_m).mean()) > 0:
+        feedback.warn(f"{name} has no height for about {voids:.0%} of the pixels. They will give no points.")
+    return float(np.nan_to_num(heights_m[len(heights_m) // 2], nan=typical_m))
+
+
+def _check_dem(terrain: DemTerrain, reader: StackReader, typical_m: float, feedback: Feedback) -> None:
+    """Refuse a DEM that ends well short of pixels with data, and say which datum it is taken to have."""
+    rows, columns = (axis.reshape(17, 17)[1::2, 1::2].ravel() for axis in reader.lattice(17))
+    heights_m = np.nan_to_num(reader.surface_m(rows, columns), nan=typical_m)
+    path = terrain.path
+    with ExitStack() as opened:
+        dem = Dem(terrain, opened)
+        degrees = reader.view.ground(rows, columns, heights_m)
+        outside = ~dem.spans(degrees) & np.isfinite(degrees[0])
+    pixels = (Window(int(row), int(column), 1, 1) for row, column in np.c_[rows, columns][outside])
+    whole = reader.stack.window.shape == (reader.stack.rows, reader.stack.columns)
+    if whole and any(reader.stored.read(pixel).any() for pixel in pixels):
+        raise InputError(
+            f"The DEM {path} does not cover about {outside.mean():.0%} of the scene, "
+            f"{_whereabouts(reader)}. Give a larger DEM, or an area of interest."
+        )
+    if dem.datum:
+        feedback.info(f"The DEM's datum, by {'your choice' if terrain.datum else 'its CRS'}: {dem.datum}.")
+    else:
+        feedback.warn(
+            f"The DEM {path.name} states no vertical datum, so its heights are taken as ellipsoidal. If they "
+            "are above sea level, set the DEM's datum: EGM96 for SRTM, EGM2008 for Copernicus."
+        )
+
+
+def _whereabouts(reader: StackReader) -> str:
+    rows, columns = reader.lattice()
+    longitude, latitude = reader.view.ground(
+        rows, columns, np.full(len(rows), reader.stack.geometry.height_m)
+    )
+    return (
+        f"which spans longitudes {np.nanmin(longitude):.4f} to {np.nanmax(longitude):.4f} "
+        f"and latitudes {np.nanmin(latitude):.4f} to {np.nanmax(latitude):.4f}"
+    )
+
+
+def _check_baselines(reader: StackReader, header: Path, feedback: Feedback) -> None:
+    stack, middle = reader.stack, _middle(reader, header)
+    baselines_m = reader.view.baselines_m(*middle)[0]
+    longest = int(np.argmax(abs(baselines_m)))
+    if not abs(baselines_m[longest]) < _LARGEST_BASELINE_PER_RANGE * reader.view.circles(*middle).range_m[0]:
+        raise InputError(
+            f"{header} gives {stack.label(longest)} a baseline of {baselines_m[longest]:.0f} m, too long for "
+            "the slant range. Check that both are in metres, any kz in rad/m, and all images from one track."
+        )
+    if np.ptp(baselines_m) < _SMALLEST_SPAN_M:
+        raise InputError(
+            f"All baselines in {header} are equal, so the images hold no height. "
+            "Give each image's own perpendicular baseline, or its own orbit."
+        )
+    resolution_m = 2 * np.pi / np.ptp(reader.view.phase_and_kz(*middle)[1])
+    across_m = 2 * np.pi / np.ptp(reader.kz_samples(), axis=1)
+    varies = len(across_m) and across_m.max() > _NOTABLE_RATIO * across_m.min()
+    feedback.info(
+        f"{stack.image_count} images of {stack.rows} by {stack.columns} pixels, {stack.period}, "
+        f"reference {stack.label(stack.reference_index)}. Baselines {baselines_m.min():.1f} to "
+        f"{baselines_m.max():.1f} m, positive above the line of sight. Height resolution {resolution_m:.1f} m"
+        + (f", from {across_m.min():.1f} to {across_m.max():.1f} m across the scene." if varies else ".")
+    )
+
+
+def _middle(reader: StackReader, header: Path) -> Floats:
+    """Return the row, column and height, (3, 1), of the pixel nearest the middle that has a geometry."""
+    stack = reader.stack
+    middle = np.array([[(stack.rows - 1) / 2], [(stack.columns - 1) / 2]])
+    places = np.hstack([middle, reader.lattice()])
+    points = np.vstack([places, np.full(places.shape[1], stack.geometry.height_m)])
+    for index in np.argsort(np.hypot(*(places - middle)), kind="stable"):
+        if np.isfinite(reader.view.baselines_m(*points[:, [index]])).all():
+            return points[:, [index]]
+    raise InputError(
+        f"The images of {header} have no baselines, or kz that is equal in all or no data. "
+        "Give each image's own kz or orbit."
+    )

@@ -1,0 +1,104 @@
+"""Read windows of a stack's bands, however each is stored."""
+
+from contextlib import ExitStack
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tomosar_plugin.io.rasters.hdf5 import Hdf5File
+from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.stack_sources import Band, Hdf5Band, RasterBand, RawBand
+from tomosar_plugin.model.window import Window
+
+
+class BandReader(Protocol):
+    """An open band, which threads may share."""
+
+    nodata: float | None
+
+    def read(self, window: Window) -> NDArray[Any]:
+        """Return the stored values, (rows, columns)."""
+
+
+class _RasterReader:
+    def __init__(self, source: RasterBand, shape: tuple[int, int], opened: ExitStack) -> None:
+        self._raster, self._band = opened.enter_context(Raster(source.path)), source.band
+        layout = self._raster.layout
+        self.nodata = layout.nodata
+        if (layout.rows, layout.columns) != shape or not 1 <= source.band <= len(layout.bands):
+            raise InputError(
+                f"{source.path} has {len(layout.bands)} band(s) of {layout.rows} by {layout.columns} pixels, "
+                f"but the stack reads band {source.band} of {shape[0]} by {shape[1]}. Make the stack again."
+            )
+
+    def read(self, window: Window) -> NDArray[Any]:
+        return self._raster.read(window, self._band)
+
+
+class _RawReader:
+    """Maps only the rows of one window at a time, so that neither memory nor open files add up."""
+
+    nodata: float | None = None
+
+    def __init__(self, source: RawBand, shape: tuple[int, int]) -> None:
+        self._source, self._shape, self._pairs = source, shape, source.dtype[1:] == "c4"
+        self._dtype = np.dtype((source.dtype[0] + "i2", 2) if self._pairs else source.dtype)
+        if not source.path.is_file():
+            raise InputError(f"The image {source.path} does not exist. Put it back, or make the stack again.")
+        pixel_bytes = self._dtype.itemsize * source.band_count
+        found, expected = source.path.stat().st_size, shape[0] * shape[1] * pixel_bytes
+        if found != expected:
+            raise InputError(
+                f"The image {source.path} has {found} bytes, but {shape[0]} by {shape[1]} pixels of "
+                f"{pixel_bytes} bytes take {expected}. Copy or export it again."
+            )
+
+    def read(self, window: Window) -> NDArray[Any]:
+        try:
+            stored = self._rows(window)[:, window.slices[1]]
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"The image {self._source.path} cannot be read ({error}). Check the file."
+            ) from error
+        if self._pairs:
+            return np.array(stored, np.float32).view(np.complex64)[..., 0]
+        return np.array(stored, self._dtype.newbyteorder("="))
+
+    def _rows(self, window: Window) -> NDArray[Any]:
+        (rows, columns), source = self._shape, self._source
+        first, count, index = window.row, source.band_count, source.band - 1
+        if source.interleave == "bsq":
+            first, count, index = index * rows + first, 1, 0
+        by_pixel = source.interleave == "bip"
+        shape = (window.rows, columns, count) if by_pixel else (window.rows, count, columns)
+        with source.path.open("rb") as file:
+            mapped = np.memmap(file, self._dtype, "r", first * count * columns * self._dtype.itemsize, shape)
+        return mapped[:, :, index] if by_pixel else mapped[:, index]
+
+
+class _Hdf5Reader:
+    nodata: float | None = None
+
+    def __init__(self, source: Hdf5Band, shape: tuple[int, int], opened: ExitStack) -> None:
+        self._file = opened.enter_context(Hdf5File(source.path))
+        self._dataset = self._file.dataset(source.dataset)
+        self._slice = () if source.index is None else (source.index,)
+        found = self._dataset.shape
+        if found[len(self._slice) :] != shape or not 0 <= (source.index or 0) < found[0]:
+            wanted = "" if source.index is None else f"slice {source.index} of "
+            raise InputError(
+                f"The dataset {source.dataset} of {source.path} has the shape {found}, but the stack reads "
+                f"{wanted}{shape[0]} by {shape[1]} pixels. Make the stack again."
+            )
+
+    def read(self, window: Window) -> NDArray[Any]:
+        return self._file.read(self._dataset, (*self._slice, *window.slices))
+
+
+def open_band(source: Band, shape: tuple[int, int], opened: ExitStack) -> BandReader:
+    """Open a band that must have `shape` rows and columns. `opened` will close it."""
+    if isinstance(source, Hdf5Band):
+        return _Hdf5Reader(source, shape, opened)
+    return _RawReader(source, shape) if isinstance(source, RawBand) else _RasterReader(source, shape, opened)

@@ -1,0 +1,44 @@
+"""A real band's values at any pixels of a stack."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+
+from tomosar_plugin.geometry.block_polynomial import block_of, groups
+from tomosar_plugin.geometry.surface_view import PixelValues
+from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.stack_sources import Band
+from tomosar_plugin.model.window import Window
+
+InBlock = Callable[[tuple[int, ...], Floats, Floats], Floats]
+"""Takes a block with rows and columns in it, and returns their values."""
+
+
+def open_pixel_values(source: Band, shape: tuple[int, int], opened: ExitStack) -> PixelValues:
+    """Open a band of `shape` rows and columns. `opened` will close it."""
+    band = open_band(source, shape, opened)
+
+    def nearest(_: object, rows: Floats, columns: Floats) -> Floats:
+        down = np.clip(np.rint(rows), 0, shape[0] - 1).astype(int)
+        across = np.clip(np.rint(columns), 0, shape[1] - 1).astype(int)
+        top, left = int(down.min()), int(across.min())
+        window = Window(top, left, int(down.max()) - top + 1, int(across.max()) - left + 1)
+        stored = band.read(window)[down - top, across - left]
+        if band.nodata is None:
+            return np.asarray(stored, float)
+        with np.errstate(over="ignore"):
+            flag = np.array(band.nodata, np.result_type(stored, np.float32))
+        return np.where(stored == flag, np.nan, stored.astype(float))
+
+    return partial(block_by_block, nearest)
+
+
+def block_by_block(in_block: InBlock, rows: Floats, columns: Floats) -> Floats:
+    """Return the values at pixels, which may lie far apart, reading one block at a time."""
+    values = np.empty(len(rows))
+    for block, members in groups(block_of(rows), block_of(columns)):
+        values[members] = in_block(block, rows[members], columns[members])
+    return values

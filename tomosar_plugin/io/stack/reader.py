@@ -1,0 +1,157 @@
+"""Read a stack as flattened, calibrated samples with their kz, and put scatterers on the map."""
+
+from contextlib import ExitStack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomosar_plugin.geometry.earth import to_geodetic
+from tomosar_plugin.geometry.orbit_view import OrbitView
+from tomosar_plugin.geometry.screen import screen_correction
+from tomosar_plugin.geometry.views import make_view
+from tomosar_plugin.io.stack.pixel_values import open_pixel_values
+from tomosar_plugin.io.stack.samples import SampleReader
+from tomosar_plugin.io.stack.surfaces import open_surface
+from tomosar_plugin.model.arrays import Complexes, Flags, Floats
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.stack import Located, Stack, StackTile
+from tomosar_plugin.model.window import Window
+
+_LATTICE_SIDE = 9
+_PIXELS_AT_ONCE = 8192
+"""Few enough for the working arrays to stay in the processor's cache."""
+
+
+class StackReader:
+    """An open stack, as a context manager. Threads may share it. No result depends on the window's size.
+
+    Attributes:
+        stack: The description.
+        view: Its geometry.
+        stored: Its images as they are stored.
+    """
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+        shape = stack.rows, stack.columns
+        with ExitStack() as opened:
+            self.view = make_view(stack, lambda band: open_pixel_values(band, shape, opened))
+            self.stored = SampleReader(stack, opened)
+            self._surface = open_surface(stack.terrain, stack, self.view, opened)
+            self._flattened_surface = None
+            if stack.flattened_to not in (None, stack.terrain):
+                self._flattened_surface = open_surface(stack.flattened_to, stack, self.view, opened)
+            self._opened = opened.pop_all()
+
+    def read(self, window: Window) -> StackTile:
+        """Return a window's pixels, row by row. A scatterer at height h has the phase ``+kz * h``."""
+        self._check_inside(
+            window.row, window.row + window.rows - 1, window.column, window.column + window.columns - 1
+        )
+        stored = self.stored.read(window)
+        rows, columns = np.mgrid[window.slices].reshape(2, -1).astype(float)
+        samples, kz = np.empty(stored.shape[::-1], np.complex64), np.empty(stored.shape[::-1], np.float32)
+        for strip in _strips(window):
+            first = (strip.row - window.row) * window.columns
+            part = slice(first, first + strip.rows * strip.columns)
+            samples[part] = stored[:, part].T
+            kz[part] = self._flatten(samples[part], rows[part], columns[part])
+            if self.stack.screen:
+                samples[part] *= screen_correction(self.stack.screen, strip)
+        return StackTile(samples, kz)
+
+    def lattice(self, side: int = _LATTICE_SIDE, window: Window | None = None) -> tuple[Floats, Floats]:
+        """Return the rows and columns of `side` by `side` pixels spread over a window or the whole image."""
+        window = window or Window(0, 0, self.stack.rows, self.stack.columns)
+        axes = [np.rint(np.linspace(part.start, part.stop - 1, side)) for part in window.slices]
+        rows, columns = np.meshgrid(*axes, indexing="ij")
+        return rows.ravel(), columns.ravel()
+
+    def kz_samples(self) -> Floats:
+        """Return kz in rad/m on a fixed lattice over the whole scene, corners included, (points, images)."""
+        rows, columns = self.lattice()
+        kz = self.view.phase_and_kz(rows, columns, self._or_typical(self._surface(rows, columns)))[1]
+        return np.asarray(kz[np.isfinite(kz).all(axis=1)], np.float32)
+
+    def surface_m(self, rows: ArrayLike, columns: ArrayLike) -> Floats:
+        """Return the ellipsoidal height of the reference surface at pixels. NaN where it has none."""
+        down, across = np.broadcast_arrays(np.asarray(rows, float), np.asarray(columns, float))
+        if down.size:
+            self._check_inside(down.min(), down.max(), across.min(), across.max())
+        return self._surface(down.ravel(), across.ravel()).reshape(down.shape)
+
+    def locate(self, rows: ArrayLike, columns: ArrayLike, height_m: ArrayLike) -> Located:
+        """Return where scatterers are that lie `height_m` above their pixels' reference surface.
+
+        They are on the pixel's range circle, so a higher one is farther from the sensor on the map.
+        The arguments broadcast, and the results have their shape.
+        """
+        given = np.array(np.broadcast_arrays(rows, columns, height_m), float)
+        points = given.reshape(3, -1)
+        found = np.empty((4, points.shape[1]))
+        for first in range(0, points.shape[1], _PIXELS_AT_ONCE):
+            part = slice(first, first + _PIXELS_AT_ONCE)
+            down, across, above_m = points[:, part]
+            surface_m = self.surface_m(down, across)
+            circles = self.view.circles(down, across, surface_m)
+            point_ecef = circles.point_at(surface_m + above_m)
+            found[:3, part] = to_geodetic(point_ecef)
+            found[3, part] = above_m / circles.incidence_sine(point_ecef)
+        return Located(*found.reshape(4, *given.shape[1:]))
+
+    def close(self) -> None:
+        """Release the files."""
+        self._opened.close()
+
+    def __enter__(self) -> "StackReader":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _flatten(self, samples: Complexes, rows: Floats, columns: Floats) -> Floats:
+        """Remove the reference surface's phase in place, zero the pixels that have none, and return kz."""
+        surface_m = self._surface(rows, columns)
+        lost: Flags = np.isnan(surface_m)
+        if not isinstance(self.view, OrbitView) or self.stack.flattened_to == self.stack.terrain:
+            kz = self.view.phase_and_kz(rows, columns, self._or_typical(surface_m))[1]
+        else:
+            phase, kz = self.view.phase_and_kz(rows, columns, self._or_typical(surface_m))
+            if self._flattened_surface:
+                flattened_m = self._flattened_surface(rows, columns)
+                lost |= np.isnan(flattened_m)
+                phase -= self.view.phase_and_kz(rows, columns, self._or_typical(flattened_m))[0]
+            lost |= np.isnan(phase[:, 0])
+            samples *= _conjugate_phasors(phase)
+        unseen = np.isnan(kz[:, 0])
+        samples[lost | unseen], kz[unseen] = 0, 0
+        return kz
+
+    def _or_typical(self, heights_m: Floats) -> Floats:
+        return np.where(np.isnan(heights_m), self.stack.geometry.height_m, heights_m)
+
+    def _check_inside(self, top: float, bottom: float, left: float, right: float) -> None:
+        rows, columns = self.stack.rows, self.stack.columns
+        if not (-0.5 <= top <= bottom < rows - 0.5 and -0.5 <= left <= right < columns - 0.5):
+            raise InputError(
+                f"Rows {top:g} to {bottom:g} and columns {left:g} to {right:g} are not all within the "
+                f"stack's {rows} by {columns} pixels. Count from 0."
+            )
+
+
+def _strips(window: Window) -> list[Window]:
+    step, end = max(1, _PIXELS_AT_ONCE // window.columns), window.row + window.rows
+    return [
+        Window(row, window.column, min(step, end - row), window.columns)
+        for row in range(window.row, end, step)
+    ]
+
+
+def _conjugate_phasors(phase: Floats) -> Complexes:
+    """Return exp(-j phase). Wrapping in double precision first lets the sines be single precision."""
+    turns = phase * (-0.5 / np.pi)
+    turns -= np.rint(turns)
+    angle = turns.astype(np.float32) * np.float32(2 * np.pi)
+    phasors = np.empty(phase.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(angle), np.sin(angle)
+    return phasors

@@ -1,0 +1,1 @@
+"""The table of acquisitions: dates, baselines and temperatures."""

@@ -1,0 +1,1 @@
+"""Text files, dates and XML as people and processors write them."""

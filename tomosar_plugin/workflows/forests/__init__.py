@@ -1,0 +1,1 @@
+"""A forest's profiles, cube, height maps and sections."""

@@ -1,0 +1,164 @@
+"""Estimate vertical profiles from covariance matrices that are already in memory."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tomosar_plugin.forest.ambiguity import warn_of_ambiguity
+from tomosar_plugin.forest.covariance import mean_power
+from tomosar_plugin.forest.estimator import Estimator, checked_heights
+from tomosar_plugin.forest.methods import estimator_of
+from tomosar_plugin.forest.network import ForestNet
+from tomosar_plugin.learning.model import Model
+from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.urban.feasibility import check_kz
+from tomosar_plugin.workflows.forests.forest_model import forest_model
+from tomosar_plugin.workflows.running.tiles import map_tiles
+
+_BATCH = 2048
+_KZ_SAMPLES = 1024
+_ASYMMETRY = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class EstimatorPlan:
+    """A method with its checked settings and its model, as values that another process can be sent."""
+
+    method: str
+    heights_m: Floats
+    settings: Mapping[str, Any]
+    trained: Model | None
+
+    def estimator(self, feedback: Feedback) -> Estimator:
+        """Return the estimator. Nothing is trained."""
+        if self.trained:
+            return ForestNet(self.heights_m, self.trained, feedback)
+        return estimator_of(self.method)(self.heights_m, self.settings, feedback)
+
+
+def plan_estimator(
+    kz_samples: Floats,
+    heights_m: ArrayLike,
+    *,
+    method: str,
+    looks: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    model: str | os.PathLike[str] | None = None,
+    feedback: Feedback | None = None,
+) -> EstimatorPlan:
+    """Check the settings against the geometry, and find a network's model.
+
+    Args:
+        kz_samples: In rad/m, (points, images), from all over the scene.
+        heights_m: Where to estimate the power, rising.
+        method: The estimator's name.
+        looks: How many pixels a covariance is the mean of, if known.
+        options: The estimator's options. Those left out, or None, take their default.
+        model: For a network, its model file.
+        feedback: Takes messages and progress, and may cancel.
+    """
+    feedback = feedback or Feedback()
+    kind, heights = estimator_of(method), checked_heights(heights_m)
+    settings = kind.checked(options or {})
+    check_kz(kz_samples)
+    if looks is not None and not 1 <= looks < np.inf:
+        raise InputError(f"The number of looks is {looks!r}. Give 1 or more, or leave it out.")
+    warn_of_ambiguity(kz_samples, heights, feedback)
+    if model is not None and kind is not ForestNet:
+        raise InputError(f"{method} is not a network, so it takes no model. Leave the model out.")
+    trained = (
+        forest_model(kz_samples, heights, settings, looks, model, feedback) if kind is ForestNet else None
+    )
+    plan = EstimatorPlan(method, heights, settings, trained)
+    estimator = plan.estimator(feedback)
+    if looks is not None:
+        estimator.check_looks(looks, kz_samples.shape[1])
+    return plan
+
+
+def profiles(
+    covariance: ArrayLike,
+    kz: ArrayLike,
+    heights_m: ArrayLike,
+    method: str = "capon",
+    *,
+    looks: float | None = None,
+    model: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    feedback: Feedback | None = None,
+    **options: Any,
+) -> Floats:
+    """Return the power at each height in each pixel, float32, (pixels, heights).
+
+    Args:
+        covariance: The mean of ``g g^H``, (pixels, images, images), where a layer at height h has
+            ``g = exp(+j kz h)``. A pixel that is all zero, or not finite, is no-data and gets NaN.
+        kz: In rad/m, (images,) or (pixels, images).
+        heights_m: Where to estimate the power, rising.
+        method: ``beamforming``, ``capon``, ``wavelet-cs`` or ``forest-net``.
+        looks: How many pixels a covariance is the mean of. If given, too few are warned of.
+        model: For a network, its model file. If None, one is trained.
+        threads: How many cores to use. All, if None. The result does not depend on it.
+        feedback: Takes messages and progress, and may cancel.
+        **options: The method's own, such as Capon's `loading`, a fraction of the mean diagonal.
+    """
+    feedback = feedback or Feedback()
+    matrices, wavenumbers = _checked_arrays(covariance, kz)
+    known = wavenumbers[np.isfinite(wavenumbers).all(axis=1)]
+    estimator = plan_estimator(
+        known[np.linspace(0, len(known) - 1, min(len(known), _KZ_SAMPLES)).astype(int)].astype(float),
+        heights_m,
+        method=method,
+        looks=looks,
+        options=options,
+        model=model,
+        feedback=feedback.part(0, 0.2),
+    ).estimator(feedback)
+    wavenumbers = np.broadcast_to(wavenumbers, matrices.shape[:2])
+    result = np.empty((len(matrices), len(estimator.heights_m)), np.float32)
+
+    def estimate(first: int) -> None:
+        part = slice(first, first + _BATCH)
+        _check_hermitian(matrices[part], first)
+        result[part] = estimator.profiles(matrices[part], wavenumbers[part])
+
+    for _ in map_tiles(estimate, range(0, len(matrices), _BATCH), feedback.part(0.2, 1), threads):
+        pass
+    return result
+
+
+def _checked_arrays(covariance: ArrayLike, kz: ArrayLike) -> tuple[Complexes, Floats]:
+    matrices, wavenumbers = np.asarray(covariance), np.asarray(kz)
+    if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2] or matrices.dtype.kind not in "cfiu":
+        raise InputError(
+            f"The covariance is {matrices.dtype} shaped {matrices.shape}. "
+            "Give complex numbers as (pixels, images, images)."
+        )
+    if wavenumbers.dtype.kind not in "fiu" or wavenumbers.shape not in (
+        matrices.shape[:2],
+        matrices.shape[2:],
+    ):
+        raise InputError(
+            f"kz is {wavenumbers.dtype} shaped {wavenumbers.shape}, but the covariance is {matrices.shape}. "
+            "Give real numbers as (images,) or (pixels, images)."
+        )
+    return matrices, np.atleast_2d(wavenumbers)
+
+
+def _check_hermitian(matrices: Complexes, first: int) -> None:
+    rows, columns = np.tril_indices(matrices.shape[1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        apart = matrices[:, rows, columns] - matrices[:, columns, rows].conj()
+        gaps = np.sqrt(np.einsum("pi,pi->p", apart, apart.conj()).real)
+        wrong = np.flatnonzero(np.isfinite(gaps) & (gaps > _ASYMMETRY * mean_power(matrices)))
+    if len(wrong):
+        raise InputError(
+            f"The matrix of pixel {first + wrong[0]} is not a covariance: it is not Hermitian, or its "
+            "power is negative. Give the mean of g g^H, with both triangles filled."
+        )

@@ -1,0 +1,189 @@
+"""Turn a stack of a forest into a geocoded cube of vertical profiles, and maps of its heights."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from dataclasses import asdict
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tomosar_plugin.forest.heights import HeightRule
+from tomosar_plugin.geometry.outline import Outline
+from tomosar_plugin.io.atomic import staged_outputs
+from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.maps.profile_store import ProfileStore
+from tomosar_plugin.io.provenance import provenance_text
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.area import Area
+from tomosar_plugin.model.checks import check_positive
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.placed_profiles import PlacedProfiles
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.workflows.forests.cube_blocks import CubeBlocks
+from tomosar_plugin.workflows.forests.profiles import plan_estimator
+from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, looks_of
+from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramOutputs, TomogramResult
+from tomosar_plugin.workflows.forests.tomogram_plan import plan_heights, plan_sampling, report_plan
+from tomosar_plugin.workflows.inversion.invert import described_stack
+from tomosar_plugin.workflows.running.budget import (
+    announce,
+    memory_budget,
+    tomogram_disk_bytes,
+    tomogram_needs,
+)
+from tomosar_plugin.workflows.running.cluster import check_cluster
+from tomosar_plugin.workflows.running.resume import TileRun, claim_output
+from tomosar_plugin.workflows.running.tiles import thread_count
+from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
+from tomosar_plugin.workflows.stacks.import_stack import as_stack
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_PREPARED, _ESTIMATED = 0.1, 0.75
+"""The progress at the end of each stage."""
+_MANY_TILES = 16
+"""With fewer, timing a whole patch would add much to the run."""
+
+
+def tomogram(
+    stack: Stack | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    method: str = "capon",
+    height_m: tuple[float | None, float | None] = (None, None),
+    height_step_m: float | None = None,
+    window_m: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    model: str | os.PathLike[str] | None = None,
+    canopy_loss_db: float = HeightRule.canopy_loss_db,
+    ground_tolerance_m: float = HeightRule.ground_tolerance_m,
+    cloud: bool = False,
+    area: Area | None = None,
+    crs: object = None,
+    vertical_datum: str | None = None,
+    cell_size_m: float | None = None,
+    threads: int | None = None,
+    tile_size: int = 128,
+    memory_mb: float | None = None,
+    scheduler: "str | Client | None" = None,
+    feedback: Feedback | None = None,
+) -> TomogramResult:
+    """Write a cube of power with a band for each height, and styled maps of the ground and the canopy.
+
+    The files appear together when all are complete. A failure or a cancel keeps earlier ones,
+    and a rerun with the same output, inputs and settings goes on from the tiles that were finished.
+
+    Args:
+        stack: A calibrated stack, or the path of its layer.
+        output: The cube, a GeoTIFF. The maps are named ``<cube>_<map>.tif``.
+        method: ``beamforming``, ``capon``, ``wavelet-cs`` or ``forest-net``.
+        height_m: The lowest and highest height above the stack's terrain. None is drawn from the stack.
+        height_step_m: The height between bands. At most an eighth of the resolution if None.
+        window_m: The side of the square of ground that is averaged. About 100 pixels' worth if None.
+        options: Settings of the method, by name.
+        model: For ``forest-net``, a trained model's file. If None, one is trained.
+        canopy_loss_db: How far the power at the canopy top is below the canopy's peak.
+        ground_tolerance_m: How far from the stack's terrain the ground is expected.
+        cloud: Whether to write the profiles' peaks as ``<cube>_peaks.las``.
+        area: If given, only the cells whose middles lie in it are filled.
+        crs: A projected CRS. The scene's UTM zone if None.
+        vertical_datum: What the cloud's Z counts from, as in `invert`.
+        cell_size_m: The side of the cells. A round size of about a third of the window if None.
+        threads: How many cores to use. All if None. The result does not depend on it.
+        tile_size: The side of the tiles read at once, a multiple of 64 pixels. Nor does it on this.
+        memory_mb: The most megabytes that the run may add to the process. It uses fewer threads if need be.
+        scheduler: The address of a Dask scheduler, or a ``distributed.Client``, whose workers do the tiles.
+        feedback: Gets messages and progress, and may cancel.
+
+    Raises:
+        InputError: An input, a setting or an output cannot be used, or another run is writing the output.
+        CancelledError: `feedback` cancelled the work.
+    """
+    feedback, threads = feedback or Feedback(), thread_count(threads)
+    stack = as_stack(stack, feedback)
+    outputs = TomogramOutputs(stack, output, cloud)
+    rule = HeightRule(
+        check_positive("canopy loss", canopy_loss_db), check_positive("ground tolerance", ground_tolerance_m)
+    )
+    sampling, outline = plan_sampling(stack, window_m, cell_size_m), Outline(area) if area else None
+    with StackReader(stack) as reader:
+        kz_samples = reader.kz_samples()
+        heights_m = plan_heights(kz_samples, height_m, height_step_m)
+        span_m = min(float(heights_m[0]), 0), max(float(heights_m[-1]), 0)
+        cropped = crop_to_area(stack, area, span_m, feedback=feedback)
+        tiles = _tiles(stack.window, cropped.window, tile_size)
+        tiles = tiles_in_area(reader, tiles, outline, span_m, feedback) if outline else tiles
+    report_plan(heights_m, sampling, feedback)
+    frame = MapFrame(stack.centre, crs, vertical_datum)
+    if not frame.made_for_scene:
+        feedback.warn(f"The scene lies outside the area of the CRS {frame.crs.name}. Check the CRS.")
+    if scheduler is not None:
+        check_cluster(scheduler, feedback)
+    with (
+        memory_budget(
+            memory_mb, threads, tomogram_needs(stack, tile_size, len(heights_m)), feedback
+        ) as budget,
+        claim_output(outputs.cube, "cube", feedback) as claim,
+        staged_outputs(feedback) as staging,
+    ):
+        plan = plan_estimator(
+            kz_samples,
+            heights_m,
+            method=method,
+            looks=looks_of(stack, sampling),
+            options=options,
+            model=model,
+            feedback=feedback.part(0, _PREPARED),
+        )
+        job = ProfileJob(stack, plan, sampling, crs, vertical_datum)
+        run = TileRun(claim, job, tiles, budget.threads, scheduler)
+        disk_bytes = tomogram_disk_bytes(tiles, len(heights_m), math.prod(sampling.step))
+        piece = PATCH if len(tiles) >= _MANY_TILES else PATCH // 4
+        announce(budget, run.expected_seconds(piece), outputs.cube, disk_bytes, feedback)
+        store = ProfileStore(staging.scratch(outputs.cube), heights_m)
+        with closing(run.results(feedback.part(_PREPARED, _ESTIMATED))) as found:
+            _gather(found, store)
+        record = {
+            "method": method,
+            "options": plan.estimator(feedback).settings,
+            **asdict(sampling),
+            **asdict(rule),
+        }
+        record |= {"stack": described_stack(cropped), "vertical_datum": frame.datum.name}
+        grid = store.grid(frame.map_length(sampling.cell_size_m))
+        blocks = CubeBlocks(store, grid, frame, heights_m, rule, outline)
+        result = outputs.write(
+            blocks, provenance_text(record), staging, budget.threads, feedback.part(_ESTIMATED, 1)
+        )
+    feedback.info(f"Wrote {result.cube} and its maps, in {frame.crs.name}.")
+    return result
+
+
+def _tiles(whole: Window, needed: Window, tile_size: int) -> list[Window]:
+    """Cover the needed pixels with whole patches, so that an area gets the values of the whole scene."""
+    if not isinstance(tile_size, Integral) or tile_size < 1 or tile_size % PATCH:
+        raise InputError(f"The tile size is {tile_size!r}. Give a multiple of {PATCH}, such as 128.")
+    starts = [
+        max(a.start, b.start // PATCH * PATCH) for a, b in zip(whole.slices, needed.slices, strict=True)
+    ]
+    stops = [
+        min(a.stop, -(-b.stop // PATCH) * PATCH) for a, b in zip(whole.slices, needed.slices, strict=True)
+    ]
+    return Window(*starts, *np.subtract(stops, starts).tolist()).tiles(int(tile_size))
+
+
+def _gather(found: Iterable[Mapping[Window, PlacedProfiles]], store: ProfileStore) -> None:
+    for patches in found:
+        for patch, profiles in patches.items():
+            store.add(patch, profiles)
+    if not len(store):
+        raise InputError(
+            "No window holds enough valid pixels with a place on the map. Check the images' no-data, "
+            "the DEM and the area of interest, or narrow the window."
+        )

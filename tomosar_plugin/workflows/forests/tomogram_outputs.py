@@ -1,0 +1,123 @@
+"""The files of a tomogram: checked before the work, and published together after it."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.io.atomic import Staging, check_output
+from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.maps.cube import cube_layout, map_path
+from tomosar_plugin.io.maps.forest_rasters import FOREST_MAPS, ForestRasters
+from tomosar_plugin.io.rasters.raster import BLOCK
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.points import Points
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.workflows.forests.cube_blocks import PEAK_FIELDS, CubeBlocks
+from tomosar_plugin.workflows.running.tiles import map_tiles
+
+_MOST_THREADS = 4
+"""Blocks of the cube are large, and one thread writes them all."""
+
+
+@dataclass(frozen=True)
+class TomogramResult:
+    """What `tomogram` wrote. Each raster has a ``.qml`` style beside it.
+
+    Attributes:
+        cube: The GeoTIFF with a band for each height.
+        rasters: The maps by name: ``ground_height``, ``canopy_top``, ``forest_height`` and
+            ``ground_to_volume``.
+        cloud: The LAS file of the peaks, if it was asked for.
+        heights_m: The height of each band.
+    """
+
+    cube: Path
+    rasters: Mapping[str, Path]
+    cloud: Path | None
+    heights_m: tuple[float, ...]
+
+
+class TomogramOutputs:
+    """Refuses outputs that cannot be written or would replace an input. Making one writes nothing."""
+
+    def __init__(self, stack: Stack, output: str | os.PathLike[str], cloud: bool) -> None:
+        check = partial(check_output, inputs=stack.files)
+        self.cube = check(output, suffixes=(".tif", ".tiff"))
+        self._maps = {name: check(map_path(self.cube, name)) for name in FOREST_MAPS}
+        self._styles = [check(path.with_suffix(".qml")) for path in (self.cube, *self._maps.values())]
+        self._cloud = check(self.cube.with_name(f"{self.cube.stem}_peaks.las")) if cloud else None
+
+    def write(
+        self, blocks: CubeBlocks, provenance: str, staging: Staging, threads: int, feedback: Feedback
+    ) -> TomogramResult:
+        """Make the cube block by block, and stage every file."""
+        heights_m = blocks.heights_m
+        layout = cube_layout(blocks.grid, heights_m, blocks.frame.crs.to_wkt(), provenance)
+        for style in self._styles:
+            staging.stage(style)
+        maps = {name: staging.stage(path) for name, path in self._maps.items()}
+        with ExitStack() as opened:
+            rasters = ForestRasters(
+                staging.stage(self.cube), maps, layout, int(abs(heights_m).argmin()) + 1, opened
+            )
+            peaks = self._written(blocks, rasters, min(threads, _MOST_THREADS), feedback, opened)
+            if self._cloud:
+                write_cloud(
+                    staging.stage(self._cloud),
+                    peaks,
+                    PEAK_FIELDS,
+                    blocks.frame,
+                    provenance,
+                    feedback=feedback.part(1, 1),
+                )
+            for _ in peaks:
+                pass
+            rasters.write_styles()
+            feedback.check()
+        return TomogramResult(self.cube, self._maps, self._cloud, tuple(heights_m.tolist()))
+
+    def _written(
+        self, blocks: CubeBlocks, rasters: ForestRasters, threads: int, feedback: Feedback, opened: ExitStack
+    ) -> Iterator[Points]:
+        """Write each block's rasters, and yield its peaks if a cloud is wanted."""
+        windows = Window(0, 0, blocks.grid.rows, blocks.grid.columns).tiles(BLOCK)
+        made = opened.enter_context(closing(each for each in map_tiles(blocks, windows, feedback, threads)))
+        seen = whole = measured = merged = 0
+        for window, (columns, heights) in zip(windows, made, strict=True):
+            rasters.write(window, columns.power, heights)
+            seen += int(np.isfinite(columns.power).any(axis=2).sum())
+            whole += int(columns.whole.sum())
+            measured += int(np.isfinite(heights.canopy_top).sum())
+            merged += int((np.isfinite(heights.canopy_top) & np.isnan(heights.ground_height)).sum())
+            if self._cloud:
+                yield blocks.peaks(window, columns)
+        _check_counts(seen, whole, measured, feedback)
+        if merged > 0.01 * measured:
+            feedback.info(
+                f"In {merged / measured:.0%} of the cells the ground has no peak of its own, so the forest "
+                "height counts from the stack's terrain."
+            )
+
+
+def _check_counts(seen: int, whole: int, measured: int, feedback: Feedback) -> None:
+    if not seen:
+        raise InputError(
+            "No cell of the cube holds data. Check that the area of interest lies on the images."
+        )
+    if not whole:
+        feedback.warn(
+            "The maps are empty: the scene is too narrow for any place to be seen at every height. "
+            "Narrow the height range."
+        )
+    elif measured < 0.9 * whole:
+        feedback.warn(
+            f"{1 - measured / whole:.0%} of the cells have no forest height, as their ground or canopy lies "
+            "at an end of the height range. Widen the range."
+        )

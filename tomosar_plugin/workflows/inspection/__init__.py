@@ -1,0 +1,1 @@
+"""Look into a stack, a pixel or a place."""

@@ -1,0 +1,146 @@
+"""Look into one pixel: its reflectivity profile, its scatterers and their motion."""
+
+import os
+from dataclasses import fields
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tomosar_plugin.city.series import residual_phases
+from tomosar_plugin.io.clouds.sample import cloud_settings
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.inspection import Inspection
+from tomosar_plugin.model.scatterers import Scatterers
+from tomosar_plugin.model.search import Detection, Search
+from tomosar_plugin.model.stack import Stack, StackTile
+from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.stacks.defaults import default_search
+from tomosar_plugin.workflows.stacks.import_stack import as_stack
+
+_METHOD = "sl1mmer"
+"""It needs neither tuning nor training."""
+_HEIGHTS, _REACH = 600, 2
+
+
+def inspect_pixel(
+    stack: Stack | str | os.PathLike[str],
+    row: int,
+    column: int,
+    *,
+    cloud: str | os.PathLike[str] | None = None,
+    search: Search | None = None,
+    feedback: Feedback | None = None,
+) -> Inspection:
+    """Invert one pixel, and return its profile, its scatterers and their motion history.
+
+    Args:
+        stack: A calibrated stack, or the path of its layer.
+        row: From 0, as in a cloud's field of that name. `find_pixel` gives it for a place on the map.
+        column: Likewise.
+        cloud: A cloud made from this stack. Its method and settings are used, so as to find its points.
+        search: The ranges to search. If None, those of `cloud`, or else `default_search`.
+        feedback: Gets messages and progress, and may cancel.
+
+    Raises:
+        InputError: The pixel is outside the stack or has no data, or an input cannot be used.
+        CancelledError: `feedback` cancelled the work.
+    """
+    feedback = feedback or Feedback()
+    stack = as_stack(stack, feedback)
+    block, record = _block(stack, row, column), cloud_settings(Path(cloud)) if cloud else {}
+    search = search or (Search(**record["search"]) if "detection" in record else default_search(stack))
+    index = (row - block.row) * block.columns + column - block.column
+    with StackReader(stack) as reader:
+        tile, kz_samples = reader.read(block), reader.kz_samples()
+        if not tile.samples[index].any():
+            raise InputError(f"The pixel in row {row}, column {column} has no data. Choose another.")
+        around = None if len(search.spans) > 1 else reader.read(_around(stack, row, column))
+    settings = _settings(record, feedback)
+    inverter = prepare_inverter(kz_samples, stack.timing, search, feedback=feedback, **settings)
+    feedback.check()
+    with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
+        found = _of_pixel(inverter.invert(tile.samples, tile.kz, np.zeros(len(tile.kz), int)), index)
+    pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
+    positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))
+    motion = positions[:, 1:] @ stack.timing.motion_rates(search)
+    heights_m = np.linspace(*search.height_m, _HEIGHTS)
+    return Inspection(
+        int(row),
+        int(column),
+        search,
+        settings["method"],
+        heights_m,
+        np.max([_profile(pixel, heights_m, phase) for phase in (motion if found else [0.0])], axis=0),
+        _profile(around, heights_m, 0.0) if around else None,
+        found,
+        *_history(stack, pixel.samples[0], np.outer(positions[:, 0], pixel.kz[0]), motion),
+    )
+
+
+def _block(stack: Stack, row: int, column: int) -> Window:
+    """Return the pixels that an inversion takes together with this one."""
+    spans: list[range] = []
+    for name, value, limits in zip(("row", "column"), (row, column), stack.window.slices, strict=True):
+        if not (isinstance(value, Integral) and limits.start <= value < limits.stop):
+            raise InputError(
+                f"The {name} {value!r} is outside the stack. Give {limits.start} to {limits.stop - 1}."
+            )
+        first = int(value) // NEIGHBOURHOOD * NEIGHBOURHOOD
+        spans.append(range(max(first, limits.start), min(first + NEIGHBOURHOOD, limits.stop)))
+    return Window(spans[0].start, spans[1].start, len(spans[0]), len(spans[1]))
+
+
+def _around(stack: Stack, row: int, column: int) -> Window:
+    top, left = max(0, row - _REACH), max(0, column - _REACH)
+    bottom, right = min(stack.rows, row + _REACH + 1), min(stack.columns, column + _REACH + 1)
+    return Window(top, left, bottom - top, right - left)
+
+
+def _settings(record: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
+    if "detection" not in record:
+        return {"method": _METHOD}
+    detection = Detection(**record["detection"])
+    if "model" in record:
+        feedback.warn(f"The cloud does not hold its network, so {_METHOD} stands in for {record['method']}.")
+        return {"method": _METHOD, "detection": detection}
+    return {"method": record["method"], "options": record["options"], "detection": detection}
+
+
+def _of_pixel(found: Scatterers, index: int) -> tuple[dict[str, float], ...]:
+    columns = {field.name: getattr(found, field.name) for field in fields(found) if field.name != "count"}
+    return tuple(
+        {
+            name: float(values[index] if values.ndim == 1 else values[index, rank])
+            for name, values in columns.items()
+            if values is not None
+        }
+        for rank in range(found.count[index])
+    )
+
+
+def _profile(tile: StackTile, heights_m: Floats, motion: Floats | float) -> Floats:
+    """Return the pixels' beamformed power, as a share of their power, with a motion's phase removed."""
+    samples = tile.samples.astype(complex)
+    beams = np.mean(samples * np.exp(-1j * (heights_m[:, None, None] * tile.kz + motion)), axis=2)
+    return np.asarray(np.mean(abs(beams) ** 2, axis=1) / np.mean(abs(samples) ** 2))
+
+
+def _history(stack: Stack, samples: Complexes, height: Floats, motion: Floats) -> tuple[Any, Floats, Floats]:
+    """Return the dates, and the measured and fitted motion, from phases that are (scatterers, images).
+
+    Each scatterer's phase is measured with the other ones' fitted echoes taken away, and is unwrapped
+    about its own fit.
+    """
+    dates = stack.timing.dates
+    order = sorted(range(len(dates)), key=dates.__getitem__) if len(set(dates)) > 1 else []
+    left = residual_phases(samples[None], height + motion, np.zeros(len(height), int))[0]
+    mm_per_radian = 1000 * stack.timing.wavelength_m / (4 * np.pi)
+    fitted_mm = mm_per_radian * (motion[:, order] - motion[:, order[:1]])
+    return tuple(dates[index] for index in order), fitted_mm + mm_per_radian * left[:, order], fitted_mm

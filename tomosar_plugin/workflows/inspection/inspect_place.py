@@ -1,0 +1,93 @@
+"""Inspect a place on a map: choose the stack, the pixel and the settings from what the map holds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tomosar_plugin.io.clouds.sample import cloud_settings
+from tomosar_plugin.io.rasters.raster import read_layout
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.inspection import Inspection
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.workflows.inspection.find_pixel import find_pixel
+from tomosar_plugin.workflows.inspection.inspect_pixel import inspect_pixel
+from tomosar_plugin.workflows.inversion.invert import described_stack
+from tomosar_plugin.workflows.stacks.import_stack import open_stack
+
+
+@dataclass(frozen=True)
+class Place:
+    """A place on the ground, or a point of a cloud.
+
+    Attributes:
+        longitude: Degrees east on WGS 84.
+        latitude: Degrees north.
+        height_m: Above the reference surface.
+        cloud: The point's cloud, if it is a point and the file is known.
+        pixel: The point's row and column in the stack that made that cloud.
+    """
+
+    longitude: float
+    latitude: float
+    height_m: float = 0.0
+    cloud: Path | None = None
+    pixel: tuple[int, int] | None = None
+
+
+def inspect_place(
+    place: Place, rasters: Sequence[Path], clouds: Sequence[Path], feedback: Feedback
+) -> tuple[Path, Inspection]:
+    """Return the stack layer that suits a place best, and what its pixel there holds.
+
+    The stack that made the point's cloud comes first, then calibrated ones, then the order of `rasters`.
+    If no raster is a stack layer, the clouds' own are sought beside them.
+    """
+    records = {cloud: cloud_settings(cloud) for cloud in filter(None, [place.cloud, *clouds])}
+    beside = [cloud.parent / (_stack_of(record).get("layer") or "") for cloud, record in records.items()]
+    stacks = _stacks(rasters, feedback) or _stacks(beside, feedback)
+    if not stacks:
+        raise InputError("There is no stack layer to inspect. Add one to the map, best the calibrated one.")
+    made = {
+        path: [cloud for cloud, record in records.items() if _made_from(record, stack)]
+        for path, stack in stacks.items()
+    }
+    for path in sorted(stacks, key=lambda path: (place.cloud not in made[path], not stacks[path].screen)):
+        feedback.check()
+        pixel = place.pixel if place.cloud in made[path] else None
+        pixel = pixel or find_pixel(stacks[path], place.longitude, place.latitude, height_m=place.height_m)
+        if pixel:
+            cloud = next(iter(made[path]), None)
+            return path, inspect_pixel(stacks[path], *pixel, cloud=cloud, feedback=feedback)
+    names = ", ".join(path.name for path in stacks)
+    raise InputError(f"This place is outside the stack ({names}). Click within its layer.")
+
+
+def _stacks(rasters: Sequence[Path], feedback: Feedback) -> dict[Path, Stack]:
+    stacks, faults = {}, []
+    for path in filter(_is_stack_layer, dict.fromkeys(rasters)):
+        try:
+            stacks[path] = open_stack(path)
+        except InputError as fault:
+            faults.append(fault)
+            feedback.warn(str(fault))
+    if faults and not stacks:
+        raise faults[0]
+    return stacks
+
+
+def _is_stack_layer(path: Path) -> bool:
+    try:
+        return path.is_file() and "CALIBRATED" in read_layout(path).tags
+    except InputError:
+        return False
+
+
+def _stack_of(record: dict[str, Any]) -> dict[str, Any]:
+    return dict(record.get("stack") or {})
+
+
+def _made_from(record: dict[str, Any], stack: Stack) -> bool:
+    """An area of interest narrows the recorded window, so that is not compared."""
+    return _stack_of(record) | {"window": None} == described_stack(stack) | {"window": None}

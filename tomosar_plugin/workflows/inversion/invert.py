@@ -1,0 +1,203 @@
+"""Invert a stack into a point cloud and its maps."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import asdict
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tomosar_plugin.geometry.outline import Outline
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.area import Area
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.points import Points
+from tomosar_plugin.model.search import Detection, Search
+from tomosar_plugin.model.stack import UNDATED, Stack
+from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
+from tomosar_plugin.workflows.inversion.inverter import plan_inverter
+from tomosar_plugin.workflows.inversion.tile_points import InversionJob
+from tomosar_plugin.workflows.running.budget import (
+    announce,
+    inversion_disk_bytes,
+    inversion_needs,
+    memory_budget,
+)
+from tomosar_plugin.workflows.running.cluster import check_cluster
+from tomosar_plugin.workflows.running.resume import TileRun, claim_output
+from tomosar_plugin.workflows.running.tiles import thread_count
+from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
+from tomosar_plugin.workflows.stacks.import_stack import as_stack
+from tomosar_plugin.workflows.stacks.stack_health import warn_if_unhealthy
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_TUNED, _INVERTED = 0.1, 0.95
+"""The progress at the end of each stage."""
+_LAST_TILES = 6
+
+
+def invert(
+    stack: Stack | str | os.PathLike[str],
+    search: Search,
+    output: str | os.PathLike[str],
+    *,
+    method: str = "hyperlista-abt",
+    detection: Detection | None = None,
+    options: Mapping[str, Any] | None = None,
+    model: str | os.PathLike[str] | None = None,
+    area: Area | None = None,
+    crs: object = None,
+    vertical_datum: str | None = None,
+    rasters: bool = True,
+    cell_size_m: float | None = None,
+    threads: int | None = None,
+    tile_size: int = 128,
+    memory_mb: float | None = None,
+    scheduler: "str | Client | None" = None,
+    feedback: Feedback | None = None,
+) -> InversionResult:
+    """Find every pixel's scatterers, and write them as a geocoded point cloud with styled rasters.
+
+    The files appear together when all are complete. A failure or a cancel keeps earlier ones,
+    and a rerun with the same output, inputs and settings goes on from the tiles that were finished.
+
+    Args:
+        stack: A calibrated stack, or the path of its layer.
+        search: The ranges of height and motion. `default_search` draws them from the stack.
+        output: The cloud, ending in ``.las``, ``.laz`` or ``.copc.laz``.
+        method: The solver, such as ``hyperlista-abt`` or ``sl1mmer``.
+        detection: The false-alarm rate and the most scatterers per pixel. ``Detection()`` if None.
+        options: Settings of the solver, by name.
+        model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
+        area: If given, only the points that stand in it are sought and written.
+        crs: A projected CRS, such as ``"EPSG:25833"``. The scene's UTM zone if None.
+        vertical_datum: What Z counts from: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical CRS.
+            If None, what `crs` says, or else the ellipsoid.
+        rasters: Whether to write the maps, named ``<cloud>_<map>.tif``, beside the cloud.
+        cell_size_m: The side of the maps' cells. A round size that holds about two pixels if None.
+        threads: How many cores to use. All if None. The points do not depend on it.
+        tile_size: The side of the tiles read at once, a multiple of 32 pixels. Nor do they on this.
+        memory_mb: The most megabytes that the run may add to the process. It uses fewer threads if need be.
+        scheduler: The address of a Dask scheduler, or a ``distributed.Client``, whose workers do the tiles.
+        feedback: Gets messages and progress, and may cancel.
+
+    Returns:
+        The files and the number of points.
+
+    Raises:
+        InputError: An input, a setting or an output cannot be used, or another run is writing the output.
+        CancelledError: `feedback` cancelled the work.
+    """
+    feedback, threads = feedback or Feedback(), thread_count(threads)
+    stack = as_stack(stack, feedback)
+    stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
+    tiles, outline = _tiles(stack.window, tile_size), Outline(area) if area else None
+    outputs = InversionOutputs(
+        stack,
+        search,
+        output,
+        crs=crs,
+        vertical_datum=vertical_datum,
+        rasters=rasters,
+        cell_size_m=cell_size_m,
+    )
+    if not outputs.frame.made_for_scene:
+        feedback.warn(f"The scene lies outside the area of the CRS {outputs.frame.crs.name}. Check the CRS.")
+    if scheduler is not None:
+        check_cluster(scheduler, feedback)
+    with (
+        memory_budget(memory_mb, threads, inversion_needs(stack, tile_size), feedback) as budget,
+        claim_output(outputs.cloud, "cloud", feedback) as claim,
+        StackReader(stack) as reader,
+    ):
+        if outline:
+            tiles = tiles_in_area(reader, tiles, outline, search.height_m, feedback)
+        tiles = _finer_at_the_end(tiles, tile_size)
+        plan = plan_inverter(
+            reader.kz_samples(),
+            stack.timing,
+            search,
+            method=method,
+            detection=detection,
+            options=options,
+            model=model,
+            threads=budget.threads,
+            feedback=feedback.part(0, _TUNED),
+        )
+        job = InversionJob(stack, plan, area, crs, vertical_datum)
+        run, disk_bytes = (
+            TileRun(claim, job, tiles, budget.threads, scheduler),
+            inversion_disk_bytes(tiles, outputs.fields),
+        )
+        announce(budget, run.expected_seconds(NEIGHBOURHOOD), outputs.cloud, disk_bytes, feedback)
+        where = f"{budget.threads} thread(s)" if scheduler is None else "the cluster"
+        feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
+        settings = {**plan.record, "stack": described_stack(stack)}
+        check = partial(warn_if_unhealthy, reader, search, feedback)
+        with closing(run.results(feedback.part(_TUNED, _INVERTED), check)) as found:
+            points, pixels = _stream(found, search, feedback), sum(tile.rows * tile.columns for tile in tiles)
+            result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixels)
+    _report(result, outputs, feedback)
+    return result
+
+
+def _tiles(window: Window, tile_size: int) -> list[Window]:
+    if not isinstance(tile_size, Integral) or tile_size < 1 or tile_size % NEIGHBOURHOOD:
+        raise InputError(f"The tile size is {tile_size!r}. Give a multiple of {NEIGHBOURHOOD}, such as 128.")
+    return window.tiles(int(tile_size))
+
+
+def _finer_at_the_end(tiles: list[Window], tile_size: int) -> list[Window]:
+    """Cut the last tiles in four, so that the threads finish together."""
+    side = tile_size if tile_size % (2 * NEIGHBOURHOOD) else tile_size // 2
+    return [*tiles[:-_LAST_TILES], *(part for tile in tiles[-_LAST_TILES:] for part in tile.tiles(side))]
+
+
+def _stream(found: Iterable[tuple[Points, int]], search: Search, feedback: Feedback) -> Iterator[Points]:
+    unplaced = total = at_limits = 0
+    for points, lost in found:
+        unplaced, total = unplaced + lost, total + len(points)
+        at_limits += int(np.isin(points.fields["height_above_ref"], np.array(search.height_m, "f4")).sum())
+        yield points
+    if at_limits > 0.01 * total:
+        feedback.warn(
+            f"{at_limits:,} of {total:,} points lie at an end of the height range, where their fit was "
+            "stopped. They may belong beyond it. Widen the range, or filter them out."
+        )
+    if unplaced:
+        feedback.warn(
+            f"{unplaced:,} scatterers were left out: at their heights they have no place on the map. "
+            "Check the viewing geometry, or narrow the height range."
+        )
+
+
+def described_stack(stack: Stack) -> dict[str, Any]:
+    """Return what the provenance says of a stack."""
+    return {
+        "layer": stack.path.name if stack.path else None,
+        "window": {name: int(value) for name, value in asdict(stack.window).items()},
+        "dates": [None if day == UNDATED else day.isoformat() for day in stack.timing.dates],
+        "reference_index": int(stack.reference_index),
+        "wavelength_m": float(stack.timing.wavelength_m),
+        "phase_screen": stack.screen is not None,
+    }
+
+
+def _report(result: InversionResult, outputs: InversionOutputs, feedback: Feedback) -> None:
+    feedback.progress(1.0)
+    feedback.info(
+        f"Wrote {result.point_count:,} points to {result.cloud}, in {outputs.frame.crs.name} "
+        f"with Z in: {outputs.frame.datum.name}."
+    )
+    if not result.point_count:
+        feedback.warn(
+            "No scatterer was found. Calibrate the stack, check that the ranges and the area hold the scene, "
+            "or allow more false alarms."
+        )

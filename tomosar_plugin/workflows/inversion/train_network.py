@@ -1,0 +1,80 @@
+"""Train an urban network for a stack, and write its model file and its loss curve."""
+
+import os
+
+import numpy as np
+
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.checks import check_count
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.search import Search
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.urban.feasibility import check_kz, search_space, warn_of_ambiguity
+from tomosar_plugin.urban.network_geometry import NetworkGeometry
+from tomosar_plugin.workflows.inversion.network_model import network_of, trained_model
+from tomosar_plugin.workflows.stacks.import_stack import open_stack
+from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult
+
+
+def train_network(
+    stack: Stack | str | os.PathLike[str] | Floats,
+    search: Search,
+    output: str | os.PathLike[str],
+    *,
+    method: str = "cv-lista",
+    layers: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    feedback: Feedback | None = None,
+) -> TrainingResult:
+    """Train a network on pixels simulated from a stack's baselines, for the `model` of an inversion.
+
+    The stack's images are not used, so it need not be calibrated. A failure or a cancel keeps earlier files.
+
+    Args:
+        stack: A stack, the path of its layer, or an array of kz in rad/m, (images,) or (pixels, images).
+        search: The range of heights, without motion.
+        output: The model, ending in ``.npz``. The loss curve is written beside it as ``<model>_loss.png``.
+        method: ``cv-lista`` or ``gamma-net``.
+        layers: The network's depth, 1 to 30. If None, 8 for CV-LISTA and 12 for gamma-Net.
+        steps: How many batches to learn from. If None, as many as take some seconds.
+        seed: Chooses the simulated pixels. The same seed gives the same model.
+        feedback: Gets messages and progress, and may cancel.
+
+    Returns:
+        The two files, and the loss before and after.
+
+    Raises:
+        InputError: An input, a setting or an output cannot be used.
+        CancelledError: `feedback` cancelled the work.
+    """
+    feedback, network = feedback or Feedback(), network_of(method, search)
+    check_count("number of layers", 1 if layers is None else layers, 1, 30)
+    check_count("number of steps", 1 if steps is None else steps, 1, 1_000_000)
+    check_count("seed", seed, 0, 2**32 - 1)
+    outputs, kz_samples = TrainingOutputs(output), stack_kz_samples(stack, feedback)
+    check_kz(kz_samples)
+    geometry = NetworkGeometry.of(kz_samples, search.height_m, network.usual_atoms)
+    warn_of_ambiguity(search_space(geometry.kz, None, search), tuple(search.spans), feedback)
+    model = trained_model(network, geometry, feedback.part(0, 0.97), layers=layers, steps=steps, seed=seed)
+    low_m, high_m = search.height_m
+    title = f"{method}: {len(geometry.kz)} images, heights of {low_m:g} to {high_m:g} m"
+    return outputs.write(model, title, "Squared error of the profile (all zero: 1)", feedback)
+
+
+def stack_kz_samples(stack: Stack | str | os.PathLike[str] | Floats, feedback: Feedback) -> Floats:
+    """Return the kz, (points, images), of a stack, of its layer, or as given."""
+    if isinstance(stack, str | os.PathLike):
+        stack = open_stack(stack, feedback=feedback)
+    if isinstance(stack, Stack):
+        with StackReader(stack) as reader:
+            return reader.kz_samples()
+    kz = np.asarray(stack)
+    if kz.dtype.kind not in "fiu" or kz.ndim not in (1, 2):
+        raise InputError(
+            f"kz is {kz.dtype} shaped {kz.shape}. "
+            "Give a stack, or real numbers as (images,) or (pixels, images)."
+        )
+    return np.atleast_2d(kz).astype(float)

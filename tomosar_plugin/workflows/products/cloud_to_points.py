@@ -1,0 +1,147 @@
+"""Turn a cloud into a point layer that InSAR Explorer reads, with displacement series if wanted."""
+
+import math
+import os
+from collections.abc import Generator
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.city.series import residual_phases
+from tomosar_plugin.io.atomic import check_output, staged_outputs
+from tomosar_plugin.io.clouds.geopackage import check_replaceable, write_points
+from tomosar_plugin.io.clouds.point_tiles import PointTiles, Records, records
+from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
+from tomosar_plugin.io.styles.vectors import graduated_style
+from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.search import Search
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.workflows.stacks.import_stack import as_stack
+
+_RENAMED = {"velocity": "mean_velocity", "velocity_std": "mean_velocity_std"}
+_TILE_PIXELS = 128
+_ROWS_AT_ONCE = 20_000
+_MOST_DATES = 1900
+"""SQLite allows 2000 columns."""
+_REMEDY = "Give the stack that was inverted, or none."
+
+
+def cloud_to_points(
+    cloud: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    stack: Stack | str | os.PathLike[str] | None = None,
+    feedback: Feedback | None = None,
+) -> Path:
+    """Write a styled point layer with every field of the cloud. ``velocity`` becomes ``mean_velocity``.
+
+    Args:
+        cloud: A cloud of ours.
+        output: The GeoPackage to write.
+        stack: The stack that was inverted. With it, a field ``DYYYYMMDD`` for each date holds the
+            millimetres moved towards the sensor since the first: the fitted motion plus the measured
+            phase that it leaves.
+        feedback: Gets the progress, and may cancel.
+
+    Returns:
+        The output's path.
+    """
+    feedback, source = feedback or Feedback(), CloudSource(cloud)
+    source.require("row", "column", "height_above_ref", "amplitude")
+    if stack is not None:
+        stack = as_stack(stack, feedback)
+        _check_stack(source, stack)
+    target = check_output(output, suffixes=(".gpkg",), inputs=[source.path, *(stack.files if stack else ())])
+    check_replaceable(target, "points")
+    style = check_output(target.with_suffix(".qml"))
+    fields = {"z": False, "return_number": True, "number_of_returns": True}
+    fields |= {_RENAMED.get(name, name): "int" in field.dtype for name, field in source.fields.items()}
+    fields |= dict.fromkeys(sorted(_date_fields(stack)) if stack else (), False)
+    provenance = source.provenance("cloud_to_points", {"series": stack is not None})
+    with staged_outputs(feedback) as staging:
+        staging.stage(style).write_text(_style(source, feedback.part(0, 0.05)), "utf-8")
+        rest = feedback.part(0.05, 0.95)
+        tables = (
+            _with_series(source, stack, staging.scratch(target), rest) if stack else _tables(source, rest)
+        )
+        with closing(tables):
+            write_points(staging.stage(target), tables, fields, source.frame.crs.to_wkt(), provenance)
+    feedback.info(f"Wrote {source.cloud.point_count:,} points to {target}.")
+    return target
+
+
+def _date_fields(stack: Stack) -> list[str]:
+    return [f"D{day:%Y%m%d}" for day in stack.timing.dates]
+
+
+def _check_stack(source: CloudSource, stack: Stack) -> None:
+    if "merged" in source.record:
+        raise InputError(
+            f"The cloud {source.path} is merged, so it has no one stack. Make series from each cloud alone."
+        )
+    dates, inverted = [day.isoformat() for day in stack.timing.dates], source.record["stack"]
+    if not len(dates) == len(set(dates)) <= _MOST_DATES:
+        raise InputError(f"A series needs up to {_MOST_DATES} images, each of its own date. Give no stack.")
+    if dates != inverted["dates"] or inverted["phase_screen"] != (stack.screen is not None):
+        raise InputError(
+            f"The cloud {source.path} was made from {inverted['layer'] or 'a stack'} with other dates or "
+            f"another calibration than this stack's. {_REMEDY}"
+        )
+
+
+def _style(source: CloudSource, feedback: Feedback) -> str:
+    if "velocity" in source.fields:
+        sample = np.nan_to_num(source.sample(("velocity",), feedback)[1])
+        reach = len(RED_TO_BLUE) * max(1, round(np.percentile(abs(sample), 99) / len(RED_TO_BLUE) * 2)) / 2
+        return graduated_style("marker", _RENAMED["velocity"], RED_TO_BLUE, -reach, reach, "mm/yr")
+    low, high = np.percentile(source.sample(("height_above_ref",), feedback)[1], [2, 99.7])
+    return graduated_style("marker", "height_above_ref", VIRIDIS, math.floor(low), math.floor(high) + 1, "m")
+
+
+def _tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None, None]:
+    for _, points in source.read(feedback):
+        columns = {name: getattr(points, name) for name in ("z", "return_number", "number_of_returns")}
+        columns |= {_RENAMED.get(name, name): values for name, values in points.fields.items()}
+        table = records({"place": np.column_stack([points.x, points.y, points.z]), **columns})
+        yield from np.array_split(table, 1 + len(table) // _ROWS_AT_ONCE)
+
+
+def _with_series(
+    source: CloudSource, stack: Stack, folder: Path, feedback: Feedback
+) -> Generator[Records, None, None]:
+    tiles = PointTiles(folder, _TILE_PIXELS)
+    for table in _tables(source, feedback.part(0, 0.1)):
+        if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
+            raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")
+        tiles.add(table, np.column_stack([table["row"], table["column"]]).astype(float))
+    with StackReader(stack) as reader:
+        for _, table in tiles.each(feedback.part(0.1, 1)):
+            series = dict(zip(_date_fields(stack), _series_mm(source, reader, table).T, strict=True))
+            yield records({name: table[name] for name in table.dtype.names or ()} | series)
+
+
+def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floats:
+    """Return the displacement of one tile's points since the first date, (points, images)."""
+    rows, columns, timing = table["row"].astype(int), table["column"].astype(int), reader.stack.timing
+    window = Window(int(rows.min()), int(columns.min()), int(np.ptp(rows)) + 1, int(np.ptp(columns)) + 1)
+    tile, pixels = reader.read(window), (rows - window.row) * window.columns + columns - window.column
+    searched = {
+        key: tuple(span) if isinstance(span, list) else span for key, span in source.record["search"].items()
+    }
+    rates = timing.motion_rates(Search(**searched))  # type: ignore[arg-type]
+    motion = np.zeros((len(table), len(timing.dates)))
+    for name, rate in zip(source.motions, rates, strict=True):
+        motion += np.outer(table[_RENAMED.get(name, name)], rate)
+    phases = motion + tile.kz[pixels] * table["height_above_ref"][:, None]
+    residuals, magnitudes = residual_phases(tile.samples, phases, pixels)
+    alone = table["number_of_returns"] == 1
+    if alone.any() and np.median(abs(magnitudes / table["amplitude"] - 1)[alone]) > 0.2:
+        raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
+    series_mm = (motion + residuals) * timing.wavelength_m / (4e-3 * np.pi)
+    return np.asarray((series_mm - series_mm[:, [np.argmin(timing.years)]]).round(2))

@@ -1,0 +1,65 @@
+"""Make what a GIS needs to show a cloud: styles, and a copy in a format that it opens."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from tomosar_plugin.io.atomic import check_output, staged_outputs
+from tomosar_plugin.io.clouds.copc import COPC_ENDING, is_copc, write_copc
+from tomosar_plugin.io.clouds.ept import EPT_DATA, EPT_NAME, write_ept
+from tomosar_plugin.io.clouds.las import can_compress
+from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.styles.clouds import STYLE_NAMES, cloud_styles
+from tomosar_plugin.model.feedback import Feedback
+
+_COPC_NAME = f"cloud{COPC_ENDING}"
+
+
+@dataclass(frozen=True)
+class Display:
+    """A cloud that is ready for the map.
+
+    Attributes:
+        source: The file to open: the cloud itself, or its copy.
+        format: ``copc`` or ``ept``.
+        styles: The ``.qml`` files by name, height first.
+        horizontal_crs: The WKT of the cloud's CRS without its vertical part.
+    """
+
+    source: Path
+    format: str
+    styles: Mapping[str, Path]
+    horizontal_crs: str
+
+
+def display_cloud(cloud: Path, formats: Collection[str], feedback: Feedback) -> Display:
+    """Fill the folder ``<cloud>.display``, replacing what an earlier call put there.
+
+    Args:
+        cloud: A LAS, LAZ or COPC file of ours.
+        formats: What the GIS opens. The copy is COPC if ``copc`` is among them, and else EPT.
+        feedback: Gets the progress, and may cancel.
+    """
+    crs = CloudSource(cloud).frame.crs
+    folder = cloud.with_name(f"{cloud.name}.display")
+    kind = "copc" if "copc" in formats and can_compress() else "ept"
+    copy = check_output(folder / (_COPC_NAME if kind == "copc" else EPT_NAME))
+    source = cloud if kind == "copc" and is_copc(cloud) else copy
+    styles = cloud_styles(cloud, feedback)
+    with staged_outputs(feedback) as staging:
+        staged = staging.stage(folder)
+        staged.mkdir()
+        if kind == "ept":
+            write_ept(cloud, staged, feedback)
+        elif source == copy:
+            write_copc(cloud, staged / copy.name, feedback)
+        for name, text in styles.items():
+            (staged / f"{name}.qml").write_text(text, "utf-8")
+        for outdated in _earlier_files(folder):
+            staging.withdraw(outdated)
+    return Display(source, kind, {name: folder / f"{name}.qml" for name in styles}, crs.to_wkt())
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    names = [_COPC_NAME, EPT_NAME, *(f"{name}.qml" for name in STYLE_NAMES)]
+    return [*(folder / name for name in names), *(folder / EPT_DATA).glob("*.bin")]

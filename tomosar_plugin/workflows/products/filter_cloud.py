@@ -1,0 +1,168 @@
+"""Drop a cloud's poor and isolated points."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.city.isolation import NEIGHBOURS, isolation_m, surface_tolerance_m, unusually_large
+from tomosar_plugin.io.atomic import staged_outputs
+from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.clouds.point_tiles import PointTiles, records, tile_side_m
+from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.model.arrays import Flags, Floats
+from tomosar_plugin.model.checks import check_number
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.points import Points
+from tomosar_plugin.workflows.products.product_settings import check_cloud_output
+
+
+@dataclass(frozen=True)
+class _Limits:
+    min_coherence: float | None
+    min_snr_db: float | None
+    max_height_std_m: float | None
+    max_neighbour_distance_m: float | None
+    max_surface_distance_m: float | None
+    range_ends_m: tuple[float, ...]
+
+    def good(self, points: Points) -> Flags:
+        fields = points.fields
+        good = ~np.isin(fields["height_above_ref"], np.array(self.range_ends_m, "f4"))
+        good &= fields["height_std"] <= self.max_height_std_m
+        for name, least in (("coherence", self.min_coherence), ("snr_db", self.min_snr_db)):
+            if least is not None:
+                good &= fields[name] >= least
+        return good
+
+
+def filter_cloud(
+    cloud: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    min_coherence: float | None = None,
+    min_snr_db: float | None = None,
+    max_height_std_m: float | None = None,
+    drop_range_ends: bool = False,
+    drop_isolated: bool = True,
+    max_neighbour_distance_m: float | None = None,
+    max_surface_distance_m: float | None = None,
+    feedback: Feedback | None = None,
+) -> Path:
+    """Write the points that are good and lie among others, with all their fields.
+
+    A greatest value that is left out follows from the cloud's own density and standard deviations.
+
+    Args:
+        cloud: A cloud of ours.
+        output: The LAS, LAZ or COPC file to write.
+        min_coherence: The least ``coherence``, if any.
+        min_snr_db: The least ``snr_db``, if any.
+        max_height_std_m: The greatest ``height_std``.
+        drop_range_ends: Whether to drop points held at an end of the searched heights.
+        drop_isolated: Whether to apply the next two limits.
+        max_neighbour_distance_m: The greatest mean distance to the 16 nearest good points.
+        max_surface_distance_m: The greatest distance from the plane that fits those.
+        feedback: Gets the limits, the counts and the progress, and may cancel.
+
+    Returns:
+        The output's path.
+    """
+    feedback, source = feedback or Feedback(), CloudSource(cloud)
+    source.require("height_above_ref", "height_std", "coherence", "snr_db")
+    limits = _Limits(
+        check_number("least coherence", min_coherence, 0, 1),
+        check_number("least SNR", min_snr_db),
+        check_number("greatest standard deviation of height", max_height_std_m, 0),
+        check_number("greatest distance to neighbours", max_neighbour_distance_m, 0),
+        check_number("greatest distance from the surface", max_surface_distance_m, 0),
+        _range_ends_m(source) if drop_range_ends else (),
+    )
+    if not drop_isolated and (max_neighbour_distance_m, max_surface_distance_m) != (None, None):
+        raise InputError("A distance is given, but isolated points are to be kept. Leave out one of the two.")
+    target = check_cloud_output(output, [source.path])
+    sample_m, (stds_m,) = source.sample(("height_std",), feedback.part(0, 0.1))
+    if limits.max_height_std_m is None:
+        limits = replace(limits, max_height_std_m=unusually_large(stds_m))
+    with staged_outputs(feedback) as staging:
+        measures = None
+        if drop_isolated:
+            measures = staging.scratch(target) / "isolation"
+            sample = _measure(source, limits, sample_m, measures, feedback.part(0.1, 0.8))
+            limits = _with_distances(limits, sample, stds_m)
+        used = {name: value for name, value in asdict(limits).items() if value not in (None, (), math.inf)}
+        feedback.info(f"Limits: {', '.join(f'{name} {np.round(value, 2)}' for name, value in used.items())}.")
+        kept, fields = _kept(source, limits, measures, feedback.part(0.8, 1)), list(source.fields.values())
+        provenance = source.provenance("filter_cloud", used)
+        write_cloud(
+            staging.stage(target), kept, fields, source.frame, provenance, feedback=feedback.part(1, 1)
+        )
+    return target
+
+
+def _range_ends_m(source: CloudSource) -> tuple[float, ...]:
+    if "merged" in source.record:
+        raise InputError(
+            f"The cloud {source.path} is merged, so it has no one height range. Drop the points at the "
+            "range's ends from each cloud before you merge them."
+        )
+    return tuple(source.record["search"]["height_m"])
+
+
+def _measure(
+    source: CloudSource, limits: _Limits, sample_m: Floats, path: Path, feedback: Feedback
+) -> Floats:
+    """Store the good points' isolation at `path`, in the cloud's order, and return a sample of it."""
+    count = source.cloud.point_count
+    side_m = tile_side_m(sample_m, count)
+    tiles = PointTiles(path.parent, side_m, margin=side_m / 8)
+    with path.open("wb") as file:  # Written out, since a full disk under a mapped file kills the process.
+        for part, points in source.read(feedback.part(0, 0.15)):
+            file.write(np.zeros((len(points), 3), "f4").tobytes())
+            table = records({"index": np.arange(part.start, part.stop), "place": source.places_m(points)})
+            table = table[limits.good(points)]
+            tiles.add(table, table["place"])
+    samples = [np.empty((0, 3))]
+    for key, table in tiles.each(feedback.part(0.15, 1)):
+        own = table[(tiles.keys(table["place"]) == key).all(axis=1)]
+        found = isolation_m(own["place"], table["place"])
+        np.memmap(path, "f4", "r+", shape=(count, 3))[own["index"]] = found
+        samples.append(found[:: 1 + count // len(sample_m) // 2].copy())
+    return np.concatenate(samples)
+
+
+def _with_distances(limits: _Limits, sample: Floats, stds_m: Floats) -> _Limits:
+    if limits.max_neighbour_distance_m is None:
+        limits = replace(limits, max_neighbour_distance_m=unusually_large(sample[:, 1]))
+    if limits.max_surface_distance_m is None:
+        limits = replace(limits, max_surface_distance_m=surface_tolerance_m(sample, stds_m))
+    return limits
+
+
+def _kept(
+    source: CloudSource, limits: _Limits, measures: Path | None, feedback: Feedback
+) -> Iterator[Points]:
+    total, good, kept = source.cloud.point_count, 0, 0
+    for part, points in source.read(feedback):
+        keep = limits.good(points)
+        good += int(keep.sum())
+        if measures:
+            _, apart_m, off_m = np.fromfile(measures, "3f4", len(points), offset=12 * part.start).T
+            keep &= np.isfinite(apart_m) & (apart_m <= limits.max_neighbour_distance_m)
+            keep &= off_m <= limits.max_surface_distance_m
+        kept += int(keep.sum())
+        yield Points(
+            **{name: values[keep] for name, values in vars(points).items() if name != "fields"},
+            fields={name: values[keep] for name, values in points.fields.items()},
+        )
+    counts = f"{total - good:,} were poor and {good - kept:,} isolated"
+    if not kept:
+        raise InputError(
+            f"No point of {source.path} is left: {counts}. Loosen the limits. "
+            f"A point with fewer than {NEIGHBOURS} good ones around it is isolated."
+        )
+    feedback.info(f"Kept {kept:,} of {total:,} points: {counts}.")

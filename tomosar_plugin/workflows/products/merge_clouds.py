@@ -1,0 +1,137 @@
+"""Join clouds of one place, with the height offsets between them removed."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.city.offsets import FEWEST_PAIRS, elevation_direction, height_offset
+from tomosar_plugin.io.atomic import staged_outputs
+from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.provenance import provenance_text
+from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.points import PointField, Points
+from tomosar_plugin.workflows.products.product_settings import check_cloud_output
+
+_SOURCE = PointField("source", "Number of the cloud, from 1", dtype="uint8")
+_NEEDED = ("row", "column", "height_above_ref")
+_MOST_CLOUDS = 50
+"""Their records must fit in the 64 kB of one LAS record."""
+
+
+@dataclass(frozen=True)
+class _Part:
+    source: CloudSource
+    shift_m: Floats
+
+
+def merge_clouds(
+    clouds: Sequence[str | os.PathLike[str]],
+    output: str | os.PathLike[str],
+    *,
+    remove_offsets: bool = True,
+    feedback: Feedback | None = None,
+) -> Path:
+    """Write the points of several clouds as one, with the number of each one's cloud as ``source``.
+
+    Args:
+        clouds: Clouds of ours in one CRS. The first stays where it is.
+        output: The LAS, LAZ or COPC file to write.
+        remove_offsets: Whether to move each cloud onto those before it. An error in a reference height
+            moves points along their range circles, so they move back that way: on the map too.
+        feedback: Gets the offsets and the progress, and may cancel.
+
+    Returns:
+        The output's path.
+    """
+    feedback, sources = feedback or Feedback(), _open(clouds)
+    target = check_cloud_output(output, [source.path for source in sources])
+    parts = [_Part(source, np.zeros(3)) for source in sources]
+    if remove_offsets:
+        parts = list(_aligned(sources, feedback.part(0, 0.4)))
+    fields = [*{name: field for source in sources for name, field in source.fields.items()}.values(), _SOURCE]
+    merged = [
+        {"input": part.source.path.name, "shift_m": part.shift_m.round(3).tolist()}
+        | {key: part.source.record[key] for key in ("method", "search", "steps") if key in part.source.record}
+        for part in parts
+    ]
+    provenance = provenance_text({"merged": merged, "vertical_datum": sources[0].record["vertical_datum"]})
+    with staged_outputs(feedback) as staging:
+        points = _points(parts, fields, feedback.part(0.4, 1))
+        written = write_cloud(
+            staging.stage(target), points, fields, sources[0].frame, provenance, feedback=feedback.part(1, 1)
+        )
+    feedback.info(f"Wrote {written.point_count:,} points to {target}. Their motion is unchanged.")
+    return target
+
+
+def _open(clouds: Sequence[str | os.PathLike[str]]) -> list[CloudSource]:
+    count = 1 if isinstance(clouds, str | os.PathLike) else len(clouds)
+    if not 2 <= count <= _MOST_CLOUDS:
+        raise InputError(f"{count} cloud(s) are given. Give 2 to {_MOST_CLOUDS} to merge.")
+    sources = [CloudSource(cloud) for cloud in clouds]
+    systems = [f"{each.frame.crs.name} with heights in {each.record['vertical_datum']}" for each in sources]
+    for index, source in enumerate(sources):
+        source.require(*_NEEDED)
+        if "merged" in source.record:
+            raise InputError(
+                f"The cloud {source.path} is merged already. Give all the single clouds at once."
+            )
+        if any(source.path.samefile(earlier.path) for earlier in sources[:index]):
+            raise InputError(f"The cloud {source.path} is given twice. Give each once.")
+        if systems[index] != systems[0] or source.frame.crs != sources[0].frame.crs:
+            raise InputError(
+                f"The cloud {source.path} is in {systems[index]}, but the first is in {systems[0]}. "
+                "Invert both with the same CRS and vertical datum."
+            )
+    return sources
+
+
+def _aligned(sources: Sequence[CloudSource], feedback: Feedback) -> Iterator[_Part]:
+    placed_m = np.empty((0, 3))
+    for index, source in enumerate(sources):
+        places_m, fields = source.sample(
+            _NEEDED, feedback.part(index / len(sources), (index + 1) / len(sources))
+        )
+        places_m *= sources[0].unit_m / source.unit_m
+        shift_m = _shift_m(source, places_m, fields, placed_m, feedback) if index else np.zeros(3)
+        placed_m = np.concatenate([placed_m, places_m + shift_m])
+        yield _Part(source, shift_m)
+
+
+def _shift_m(
+    source: CloudSource, places_m: Floats, fields: Floats, others_m: Floats, feedback: Feedback
+) -> Floats:
+    direction = elevation_direction(places_m, *fields)
+    offset = height_offset(places_m, direction, others_m)
+    if offset is None:
+        raise InputError(
+            f"The cloud {source.path} shares fewer than {FEWEST_PAIRS} places with those before it, so its "
+            "offset is unknown. Put a cloud that overlaps both before it, or merge without removing offsets."
+        )
+    shift_m = -offset.height_m * direction
+    feedback.info(
+        f"{source.path.name} is moved {shift_m[2]:+.2f} m in z, {shift_m[0]:+.2f} in x and {shift_m[1]:+.2f} "
+        f"in y. Then {offset.pairs:,} pairs of points differ in height by about {offset.spread_m:.1f} m."
+    )
+    return shift_m
+
+
+def _points(parts: Sequence[_Part], fields: Sequence[PointField], feedback: Feedback) -> Iterator[Points]:
+    for index, part in enumerate(parts):
+        east, north, up = part.shift_m / parts[0].source.unit_m
+        for _, points in part.source.read(feedback.part(index / len(parts), (index + 1) / len(parts))):
+            values = {**points.fields, _SOURCE.name: np.full(len(points), index + 1, _SOURCE.dtype)}
+            for field in fields:
+                blank = np.nan if field.dtype.startswith("float") else 0
+                values.setdefault(field.name, np.full(len(points), blank, field.dtype))
+            values["height_above_ref"] = values["height_above_ref"] + np.float32(part.shift_m[2])
+            if "elevation" in values:
+                along_m = np.copysign(np.linalg.norm(part.shift_m), part.shift_m[2])
+                values["elevation"] = values["elevation"] + np.float32(along_m)
+            yield replace(points, x=points.x + east, y=points.y + north, z=points.z + up, fields=values)

@@ -1,0 +1,187 @@
+"""Keep a run within a memory budget, and say before it starts what it will take."""
+
+import math
+import os
+import shutil
+import time
+from collections.abc import Callable, Iterator, Sequence, Sized
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+
+from tomosar_plugin.io.rasters.block_cache import bounded_cache
+from tomosar_plugin.io.rasters.raster import BLOCK
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.stack_sources import RasterBand
+from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.workflows.running.tiles import one_blas_thread, thread_count
+
+MB = 2**20
+
+_LEAST_CACHE_MB, _USUAL_CACHE_MB, _MOST_CACHE_MB = 32, 64, 1024
+_PLAINLY_TOO_SMALL = 0.2
+"""Free space below this share of the expected size is refused. The size depends on what the scene holds."""
+_MOST_PROBES, _PIECES_PER_PROBE = 8, 256
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The memory that a kind of work adds to its process.
+
+    Attributes:
+        shared_mb: Whatever the number of threads.
+        thread_mb: For each thread.
+        cache_mb: As much of GDAL's cache as is of use. Less only costs time.
+    """
+
+    shared_mb: float
+    thread_mb: float
+    cache_mb: float = _USUAL_CACHE_MB
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many threads to use, and the most memory that the work is then expected to add."""
+
+    threads: int
+    expected_mb: float
+
+
+@contextmanager
+def memory_budget(
+    memory_mb: float | None, threads: int | None, needs: Needs, feedback: Feedback
+) -> Iterator[Budget]:
+    """Fit the threads and GDAL's cache to a budget. The cache gets its former size back afterwards.
+
+    Args:
+        memory_mb: The most that the work may add to the process. If None, what `threads` threads need.
+        threads: The most threads to use. All cores, if None.
+        needs: What the work takes.
+        feedback: Is told if the budget allows fewer threads.
+
+    Raises:
+        InputError: If the budget is not a number, or too small for one thread.
+    """
+    threads, cache_mb = thread_count(threads), needs.cache_mb
+    if memory_mb is not None:
+        room_mb = _checked(memory_mb, needs) - needs.shared_mb
+        if (fitting := int((room_mb - _LEAST_CACHE_MB) // needs.thread_mb)) < threads:
+            feedback.info(f"The memory budget of {memory_mb:g} MB allows {fitting} of {threads} threads.")
+            threads = fitting
+        cache_mb = min(cache_mb, room_mb - threads * needs.thread_mb)
+    with bounded_cache(int(cache_mb * MB)):
+        yield Budget(threads, needs.shared_mb + threads * needs.thread_mb + cache_mb)
+
+
+def _checked(memory_mb: object, needs: Needs) -> float:
+    least_mb = math.floor(needs.shared_mb + needs.thread_mb + _LEAST_CACHE_MB) + 1
+    if not (isinstance(memory_mb, Real) and least_mb <= float(memory_mb) < math.inf):
+        raise InputError(
+            f"The memory budget is {memory_mb!r} MB, and this work needs at least {least_mb} MB. "
+            "Give that or more, or leave it out."
+        )
+    return float(memory_mb)
+
+
+def reading_needs(stack: Stack, shared_mb: float, thread_mb: float) -> Needs:
+    """Return needs whose cache holds a row of tiles, so that images stored in strips are decoded once."""
+    through_gdal = sum(isinstance(image.band, RasterBand) for image in stack.images if image)
+    row_mb = 8 * through_gdal * min(BLOCK, stack.rows) * stack.columns / MB
+    return Needs(shared_mb, thread_mb, min(_USUAL_CACHE_MB + row_mb, _MOST_CACHE_MB))
+
+
+def inversion_needs(stack: Stack, tile_size: int) -> Needs:
+    """Return what `invert` takes: compiling, tuning and rasterising, and a tile on each thread."""
+    return reading_needs(
+        stack, 600, 60 + _tile_pixels(stack, tile_size) * (400 + 24 * stack.image_count) / MB
+    )
+
+
+def tomogram_needs(stack: Stack, tile_size: int, heights: int) -> Needs:
+    """Return what `tomogram` takes for this many heights: on each thread, a tile or blocks of the cube."""
+    tile_mb = _tile_pixels(stack, tile_size) * (48 * stack.image_count + 12 * heights) / MB
+    block_mb = 4 * BLOCK**2 * heights / MB
+    return reading_needs(stack, 300 + block_mb, 60 + max(tile_mb + stack.image_count**2 / 8, 4 * block_mb))
+
+
+def _tile_pixels(stack: Stack, tile_size: int) -> int:
+    return min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
+
+
+def inversion_disk_bytes(tiles: Sequence[Window], fields: Sized) -> float:
+    """Return the size of the cloud, its maps and the scratch files, at one point for every two pixels."""
+    return _pixels(tiles) * (2 * (30 + 4 * len(fields)) + 36 + 16) / 2
+
+
+def tomogram_disk_bytes(tiles: Sequence[Window], heights: int, pixels_per_cell: float) -> float:
+    """Return the size of the cube, its overviews and the scratch profiles."""
+    return _pixels(tiles) / max(pixels_per_cell, 1) * 4 * (3 * heights + 20)
+
+
+def _pixels(tiles: Sequence[Window]) -> int:
+    return sum(tile.rows * tile.columns for tile in tiles)
+
+
+def sampled_seconds(
+    work: Callable[[Window], object], tiles: Sequence[Window], side: int = NEIGHBOURHOOD
+) -> float:
+    """Return the time that one thread needs for the tiles, from `work` on a few pieces, `side` pixels wide.
+
+    Each piece is timed on its second run, when the compiled code and its block's geometry are loaded.
+    """
+    count = min(_MOST_PROBES, math.ceil(_pixels(tiles) / side**2 / _PIECES_PER_PROBE))
+    chosen = [tiles[int((0.5 + 0.618 * index) % 1 * len(tiles))] for index in range(count)]
+    pieces = [max(tile.tiles(side), key=lambda piece: piece.rows * piece.columns) for tile in chosen]
+    seconds = 0.0
+    with one_blas_thread():
+        for piece in pieces:
+            work(piece)
+            started = time.perf_counter()
+            work(piece)
+            seconds += time.perf_counter() - started
+    return seconds * _pixels(tiles) / max(_pixels(pieces), 1)
+
+
+def announce(
+    budget: Budget,
+    seconds: float | None,
+    output: str | os.PathLike[str],
+    disk_bytes: float,
+    feedback: Feedback,
+) -> None:
+    """Log the expected time, memory and disk.
+
+    Raises:
+        InputError: If the disk that is to hold `output` is plainly too small.
+    """
+    folder = next(parent for parent in Path(output).expanduser().absolute().parents if parent.exists())
+    disk = shutil.disk_usage(folder)
+    free_bytes = disk.free if disk.total else math.inf  # Some network drives report no size at all.
+    shortage = f"{folder} has {_size(free_bytes)} free, and this work needs about {_size(disk_bytes)}."
+    if free_bytes < _PLAINLY_TOO_SMALL * disk_bytes:
+        raise InputError(f"{shortage} Free some space, write to another disk, or choose a smaller area.")
+    duration = "" if seconds is None else f"{_duration(seconds)} on {budget.threads} thread(s), "
+    feedback.info(
+        f"Expected: {duration}up to {_size(budget.expected_mb * MB)} of memory and "
+        f"about {_size(disk_bytes)} of disk."
+    )
+    if free_bytes < disk_bytes:
+        feedback.warn(f"{shortage} Free some space while it runs.")
+
+
+def _size(size_bytes: float) -> str:
+    size_mb = size_bytes / MB
+    if size_mb >= 10_000:
+        return f"{size_mb / 1024:,.0f} GB"
+    return f"{size_mb:,.0f} MB" if size_mb >= 10 else f"{size_mb:.2g} MB"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 10:
+        return "a few seconds"
+    if seconds < 100:
+        return f"about {round(seconds, -1):.0f} s"
+    return f"about {seconds / 60:.0f} min" if seconds < 6000 else f"about {seconds / 3600:.1f} h"

@@ -1,0 +1,1 @@
+"""Open, import, build, simulate, crop, check and calibrate a stack."""

@@ -1,0 +1,202 @@
+"""Remove each date's phase offset and atmosphere from a stack."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from numbers import Real
+
+import numpy as np
+
+from tomosar_plugin.calibration.estimate import Calibration, check_space, estimate_screen
+from tomosar_plugin.calibration.fitting import Fitted, Runner
+from tomosar_plugin.calibration.health import Fault
+from tomosar_plugin.calibration.smoothing import Scene
+from tomosar_plugin.calibration.stable_points import (
+    Points,
+    candidate_tiles,
+    cell_size,
+    joined,
+    pick_candidates,
+)
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.area import Area
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback, NoProgress
+from tomosar_plugin.model.reference_point import ReferencePoint
+from tomosar_plugin.model.search import Search
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.stack_sources import LevelTerrain
+from tomosar_plugin.urban.feasibility import check_kz, search_space
+from tomosar_plugin.urban.space import Space
+from tomosar_plugin.workflows.running.budget import announce, memory_budget
+from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread, thread_count
+from tomosar_plugin.workflows.stacks.area import crop_to_area
+from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
+from tomosar_plugin.workflows.stacks.import_stack import as_stack
+from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
+from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
+from tomosar_plugin.workflows.stacks.stack_costs import (
+    calibration_needs,
+    calibration_seconds,
+    layer_disk_bytes,
+    layer_seconds,
+)
+from tomosar_plugin.workflows.stacks.stack_health import find_fault, upside_down_warning
+from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, draw_stack_layer
+
+_POOR_COHERENCE = 0.7
+_POOR_RESIDUAL_RAD = 1.0
+
+
+def calibrate(
+    stack: Stack | str | os.PathLike[str],
+    search: Search,
+    output: str | os.PathLike[str],
+    *,
+    reference_point: ReferencePoint | None = None,
+    exclude_dates: Iterable[date | str] = (),
+    area: Area | None = None,
+    smoothing_m: float | None = None,
+    threads: int | None = None,
+    memory_mb: float | None = None,
+    feedback: Feedback | None = None,
+) -> Stack:
+    """Estimate a smooth phase screen for each date, and write a stack layer that removes it.
+
+    The images are not changed. A calibration that the stack already has is replaced.
+
+    Args:
+        stack: A stack, or a path that `open_stack` opens.
+        search: The heights and motion in the scene. Motion that is left out is removed as
+            atmosphere where it is smooth.
+        output: The stack layer to write, a GeoTIFF. It may be the layer that `stack` came from.
+        reference_point: A place that does not move and whose height is known. If None, the ground is
+            tied to the reference surface, and its most common motion is called zero.
+        exclude_dates: The images to leave out of the new stack, as dates or as text such as 2016-06-14.
+        area: Calibrate only the pixels that image this area. The new stack covers no others.
+        smoothing_m: The screen's scale on the ground: the standard deviation of a Gaussian. If None,
+            the scale that best predicts held-out points is used.
+        threads: How many to use. All cores, if None. The result is the same for any number.
+        memory_mb: The most memory that the work may add to the process. If None, what the threads need.
+        feedback: Receives the log and the progress, and may cancel.
+
+    Returns:
+        The calibrated stack. Its `screen` has `coherence_before` and `coherence_after`.
+
+    Raises:
+        InputError: If a setting or the output cannot be used, there are too few stable points, or
+            none is near the reference point.
+    """
+    feedback, threads = feedback or Feedback(), thread_count(threads)
+    _check_smoothing(smoothing_m)
+    stack = as_stack(stack, feedback)
+    target = check_layer_output(output, replace(stack, path=None).files)
+    if stack.screen:
+        feedback.info("The stack is already calibrated. A new calibration will replace that one.")
+    stack = without_dates(replace(stack, screen=None), exclude_dates, feedback)
+    stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
+    with memory_budget(memory_mb, threads, calibration_needs(stack), feedback) as budget, one_blas_thread():
+        seconds = calibration_seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
+        announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
+        calibration = _Job(search, reference_point, smoothing_m, budget.threads).estimate(stack, feedback)
+        if calibration.tie:
+            report_tie(calibration.tie, search, feedback)
+        _report(calibration, stack, feedback)
+        calibrated = replace(stack, screen=calibration.screen)
+        if source := current_layer(calibrated):
+            return copy_stack_layer(calibrated, source, target, feedback.part(0.8, 1))
+        return draw_stack_layer(calibrated, target, budget.threads, feedback.part(0.8, 1))
+
+
+def _check_smoothing(smoothing_m: object) -> None:
+    if smoothing_m is not None and not (isinstance(smoothing_m, Real) and 0 < float(smoothing_m) < math.inf):
+        raise InputError(
+            f"The smoothing distance is {smoothing_m!r}. Give a positive number of metres, such as 200, "
+            "or leave it out to have it chosen."
+        )
+
+
+@dataclass(frozen=True)
+class _Job:
+    search: Search
+    reference_point: ReferencePoint | None
+    smoothing_m: float | None
+    threads: int
+
+    def estimate(self, stack: Stack, feedback: Feedback) -> Calibration:
+        """Calibrate the stack's window. The estimate counts pixels from the window's corner."""
+        with StackReader(stack) as reader:
+            space = self._checked_space(reader, feedback)
+            candidates = _candidates(reader, self.threads, feedback.part(0, 0.3))
+            point = self.reference_point
+            reference = as_reference(point, reader, candidates.pixels) if point else None
+        feedback.info(f"Found {len(candidates.pixels):,} candidates for stable points.")
+        window = stack.window
+        found = estimate_screen(
+            candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column])),
+            space,
+            Scene(window.shape, stack.pixel_size_m),
+            feedback.part(0.3, 0.8),
+            smoothing_m=self.smoothing_m,
+            follow_ground=not isinstance(stack.terrain, LevelTerrain),
+            reference=reference,
+            run=_threaded(self.threads, feedback),
+        )
+        return replace(found, screen=replace(found.screen, first_row=window.row, first_column=window.column))
+
+    def _checked_space(self, reader: StackReader, feedback: Feedback) -> Space:
+        """Return the search's space, after the checks that need not wait for the work."""
+        kz_samples = reader.kz_samples()
+        check_kz(kz_samples)
+        space = search_space(kz_samples.mean(axis=0, dtype=float), reader.stack.timing, self.search)
+        check_space(space, list(self.search.spans))
+        if self.reference_point:
+            check_in_scene(self.reference_point, reader)
+        if find_fault(reader, self.search, feedback) is Fault.UPSIDE_DOWN:
+            feedback.warn(upside_down_warning(reader.stack))
+        return space
+
+
+def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Points:
+    cell = cell_size(reader.stack.window)
+    tiles = candidate_tiles(reader.stack.window, cell, reader.stack.image_count)
+    return joined(
+        map_tiles(lambda tile: pick_candidates(reader.read(tile), tile, cell), tiles, feedback, threads)
+    )
+
+
+def _threaded(threads: int, feedback: Feedback) -> Runner:
+    def run(work: Callable[[slice], Fitted], pieces: Sequence[slice]) -> Iterator[Fitted]:
+        return map_tiles(work, pieces, NoProgress(feedback), threads)
+
+    return run
+
+
+def _report(calibration: Calibration, stack: Stack, feedback: Feedback) -> None:
+    feedback.info(
+        f"The screens rest on {len(calibration.pixels):,} stable points and are smoothed over "
+        f"{calibration.smoothing_m:.0f} m."
+    )
+    if calibration.islands > 1:
+        feedback.info(
+            f"The points form {calibration.islands} separate islands. Each is tied to its own ground, so "
+            "any motion is measured within an island only."
+        )
+    feedback.info(
+        f"Median coherence of the stable points: {calibration.coherence_before:.3f} before, "
+        f"{calibration.coherence_after:.3f} after."
+    )
+    for day, residual_rad in sorted(zip(stack.timing.dates, calibration.residual_rad, strict=True)):
+        feedback.info(f"Residual phase on {day}: {residual_rad:.2f} rad.")
+        if residual_rad > _POOR_RESIDUAL_RAD:
+            feedback.warn(
+                f"The image of {day} is mostly noise at the stable points. Check its co-registration and "
+                "baseline, or exclude that date."
+            )
+    if calibration.coherence_after < _POOR_COHERENCE:
+        feedback.warn(
+            "The coherence is still low after calibration. Try a shorter smoothing distance, and let the "
+            "search include the motion that the scene has."
+        )

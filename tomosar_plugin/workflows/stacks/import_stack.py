@@ -1,0 +1,218 @@
+"""Open a stack layer or a processor's product, and import a product as a layer."""
+
+import os
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+from tomosar_plugin.io.formats import miaplpy
+from tomosar_plugin.io.formats.gamma import product as gamma
+from tomosar_plugin.io.formats.gamma.listing import find_stacks
+from tomosar_plugin.io.formats.isce import product as isce
+from tomosar_plugin.io.formats.options import LARGEST_SIDE, ImportOptions
+from tomosar_plugin.io.formats.snap import product as snap
+from tomosar_plugin.io.stack.assembly import Product, assemble_stack
+from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
+from tomosar_plugin.io.tables.acquisitions import read_temperatures
+from tomosar_plugin.io.text.dates import readings
+from tomosar_plugin.model.area import Area
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.stack_sources import DemTerrain
+from tomosar_plugin.model.table import Table
+from tomosar_plugin.workflows.stacks.area import crop_to_area
+from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, write_stack_layer
+
+_FORMATS = {
+    "a SNAP BEAM-DIMAP product (.dim)": (snap.find_headers, snap.read_product),
+    "an ISCE2 merged folder": (isce.find_headers, isce.read_product),
+    "a MiaplPy slcStack.h5": (miaplpy.find_headers, miaplpy.read_product),
+    "GAMMA RSLCs with .par headers (a folder or an SLC table)": (find_stacks, gamma.read_product),
+}
+"""For each format, how to find its headers in a file or folder, and how to read one."""
+
+
+def open_stack(
+    source: str | os.PathLike[str],
+    *,
+    dem: str | os.PathLike[str] | None = None,
+    dem_datum: str | None = None,
+    terrain_height_m: float | None = None,
+    polarisation: str | None = None,
+    flattening: str | None = None,
+    conjugate: bool = False,
+    reference_date: date | str | None = None,
+    temperatures: str | os.PathLike[str] | Table | None = None,
+    area: Area | None = None,
+    feedback: Feedback | None = None,
+) -> Stack:
+    """Return the stack in a layer or a product. Nothing is written.
+
+    Args:
+        source: A stack layer, or a product's header, table or folder. The format is found from it.
+        dem: The elevation model from which heights count. By default the product's own heights or,
+            if it has none, a level surface.
+        dem_datum: What the DEM's heights are above: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical
+            CRS. By default what its CRS says, or else the ellipsoid.
+        terrain_height_m: In place of a DEM, the ellipsoidal height of a level surface.
+        polarisation: Such as ``VV``. By default a co-polar one.
+        flattening: The surface whose phase the images have already lost: ``none``, ``ellipsoid`` or
+            ``terrain``. By default what the product records.
+        conjugate: Whether the stored phase has the opposite of its format's sign.
+        reference_date: The date to which the images were resampled, which GAMMA does not record.
+        temperatures: A text file or a `Table` with the columns ``date`` and ``temperature_c``, for
+            thermal motion. It may hold other days too.
+        area: The part of the map to work on. By default the whole scene.
+        feedback: Takes what was found and assumed.
+
+    Raises:
+        InputError: If the source is not a usable stack.
+    """
+    path, feedback = input_path(source), feedback or Feedback()
+    options = ImportOptions(
+        dem=input_path(dem) if dem else None,
+        dem_datum=dem_datum or None,
+        terrain_height_m=terrain_height_m,
+        polarisation=polarisation or None,
+        flattening=flattening,
+        conjugate=bool(conjugate),
+        reference_date=_one_date(reference_date) if reference_date else None,
+    )
+    crop = partial(crop_to_area, area=area, feedback=feedback)
+    if path.suffix.lower() in SUFFIXES and path.is_file():
+        stack = crop(_open_layer(path, options))
+    else:
+        product = _checked(_read_product(path, options, feedback), options, feedback)
+        stack = assemble_stack(product, crop, feedback)
+    return _with_temperatures(stack, temperatures, feedback) if temperatures else stack
+
+
+def as_stack(stack: Stack | str | os.PathLike[str], feedback: Feedback | None = None) -> Stack:
+    """Return a stack, opened if a path was given."""
+    return stack if isinstance(stack, Stack) else open_stack(stack, feedback=feedback)
+
+
+def import_stack(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    dem: str | os.PathLike[str] | None = None,
+    dem_datum: str | None = None,
+    terrain_height_m: float | None = None,
+    polarisation: str | None = None,
+    flattening: str | None = None,
+    conjugate: bool = False,
+    reference_date: date | str | None = None,
+    temperatures: str | os.PathLike[str] | Table | None = None,
+    area: Area | None = None,
+    threads: int | None = None,
+    memory_mb: float | None = None,
+    feedback: Feedback | None = None,
+) -> Stack:
+    """Write the stack layer of a product. The images are neither copied nor changed.
+
+    Args:
+        source: A product's header, table or folder.
+        output: The GeoTIFF to write.
+        dem: As in `open_stack`.
+        dem_datum: As in `open_stack`.
+        terrain_height_m: As in `open_stack`.
+        polarisation: As in `open_stack`.
+        flattening: As in `open_stack`.
+        conjugate: As in `open_stack`.
+        reference_date: As in `open_stack`.
+        temperatures: As in `open_stack`.
+        area: As in `open_stack`.
+        threads: How many tiles to work on at once. All cores, if None.
+        memory_mb: The most memory that the work may add to the process. If None, what the threads need.
+        feedback: Takes messages and progress, and may cancel.
+
+    Returns:
+        The stack, with `output` as its path.
+    """
+    check_layer_output(output)
+    stack = open_stack(
+        source,
+        dem=dem,
+        dem_datum=dem_datum,
+        terrain_height_m=terrain_height_m,
+        polarisation=polarisation,
+        flattening=flattening,
+        conjugate=conjugate,
+        reference_date=reference_date,
+        temperatures=temperatures,
+        area=area,
+        feedback=feedback,
+    )
+    return write_stack_layer(stack, output, threads=threads, memory_mb=memory_mb, feedback=feedback)
+
+
+def input_path(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path of an input, which must exist and be readable."""
+    found = Path(path).expanduser().absolute()
+    if not os.access(found, os.R_OK):
+        raise InputError(f"{found} does not exist, or may not be read. Check its path.")
+    return found.resolve() if ".." in found.parts else found
+
+
+def _one_date(given: date | str) -> date:
+    meanings = set(readings(str(given)).values())
+    if len(meanings) != 1:
+        raise InputError(f"The reference date is {given!r}. Write it as 2020-06-25.")
+    return meanings.pop()
+
+
+def _read_product(path: Path, options: ImportOptions, feedback: Feedback) -> Product:
+    for find_headers, read_product in _FORMATS.values():
+        headers = find_headers(path)
+        if len(headers) > 1:
+            names = ", ".join(header.name for header in headers[:5])
+            raise InputError(f"The folder {path} holds {len(headers)} products ({names}). Give one of them.")
+        if headers:
+            return read_product(headers[0], options, feedback)
+    raise InputError(
+        f"{path} is none of these: a stack layer; {'; '.join(_FORMATS)}. "
+        "For other images with a table of baselines, use 'Build stack'."
+    )
+
+
+def _checked(product: Product, options: ImportOptions, feedback: Feedback) -> Product:
+    """Apply the limits and the choices that are the same for every format."""
+    if max(product.shape) > LARGEST_SIDE:
+        raise InputError(
+            f"{product.header} has {product.shape[0]} by {product.shape[1]} pixels. "
+            f"Give a subset of at most {LARGEST_SIDE} a side."
+        )
+    if options.reference_date not in (None, own := product.dates[product.reference_index]):
+        raise InputError(
+            f"{product.header} records the reference date {own}, not {options.reference_date}. Leave it out."
+        )
+    feedback.info(
+        "Phase sign, by your choice: the opposite of this format's, so the images are conjugated when read."
+        if options.conjugate
+        else "Phase sign: assumed to be this format's usual one, in which an echo's phase falls with range."
+    )
+    return replace(product, conjugated=product.conjugated != options.conjugate)
+
+
+def _with_temperatures(stack: Stack, table: str | os.PathLike[str] | Table, feedback: Feedback) -> Stack:
+    source = table if isinstance(table, Table) else input_path(table)
+    found_c = read_temperatures(source, stack.timing.dates)
+    feedback.info(f"Temperatures from {source}: {min(found_c):.1f} to {max(found_c):.1f} degrees Celsius.")
+    return replace(stack, timing=replace(stack.timing, temperatures_c=found_c))
+
+
+def _open_layer(path: Path, options: ImportOptions) -> Stack:
+    stack = read_stack_layer(path)
+    terrain = stack.terrain
+    if options.dem and isinstance(terrain, DemTerrain) and terrain.path.samefile(options.dem):
+        same_datum = options.dem_datum in (None, terrain.datum)
+        options = replace(options, dem=None, dem_datum=None) if same_datum else options
+    if options != ImportOptions():
+        raise InputError(
+            f"The stack layer {path} already has its terrain, polarisation, flattening, sign and reference. "
+            "To change them, import or build the stack again from its images."
+        )
+    return stack

@@ -1,0 +1,201 @@
+"""Make a stack of the demo city or the demo forest, for those who have no data yet."""
+
+import os
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import partial
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from pyproj import CRS
+
+from tomosar_plugin.io.atomic import Staging, check_output, staged_outputs
+from tomosar_plugin.io.demo.city import CityFiles, write_city
+from tomosar_plugin.io.demo.forest import DEM, FOREST_FILES, KZ, TRACKS, write_forest
+from tomosar_plugin.io.map_frame import utm_code
+from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
+from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback, Relay
+from tomosar_plugin.model.stack import FEWEST_IMAGES, Stack
+from tomosar_plugin.model.stack_geometry import Viewing
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.simulation.city import City
+from tomosar_plugin.simulation.city_imaging import CityImager
+from tomosar_plugin.simulation.demo_forest import DemoForest
+from tomosar_plugin.workflows.running.budget import announce, memory_budget
+from tomosar_plugin.workflows.running.tiles import map_tiles, thread_count
+from tomosar_plugin.workflows.stacks.build_stack import build_stack
+from tomosar_plugin.workflows.stacks.import_stack import open_stack
+from tomosar_plugin.workflows.stacks.stack_costs import simulation_costs, simulation_needs
+
+DEMO_VIEWING = Viewing(wavelength_m=0.031, slant_range_m=620_000, incidence_deg=36, heading_deg=350)
+DEMO_CENTRE = (14.3, 52.1)
+FOREST_VIEWING = Viewing(wavelength_m=0.23, slant_range_m=2400, incidence_deg=42, heading_deg=10)
+FOREST_CENTRE = (19.8, 64.2)
+
+_IMAGED = 0.8
+"""The progress when the images are written."""
+
+
+@dataclass(frozen=True)
+class _Settings:
+    seed: int
+    blocks: int
+    images: int
+    centre: tuple[float, float]
+    viewing: Viewing
+
+    @property
+    def crs(self) -> CRS:
+        return CRS(utm_code(*self.centre))
+
+    @property
+    def provenance(self) -> str:
+        return provenance_text({"simulation": asdict(self)})
+
+
+def simulate_stack(
+    output: str | os.PathLike[str],
+    *,
+    scene: str = "city",
+    seed: int = 0,
+    blocks: int = 6,
+    image_count: int | None = None,
+    viewing: Viewing | None = None,
+    centre: tuple[float, float] | None = None,
+    threads: int | None = None,
+    memory_mb: float | None = None,
+    feedback: Feedback | None = None,
+) -> Stack:
+    """Simulate a city seen from orbit, or a forest seen from the air, and write its stack layer.
+
+    The folder ``<output>_data`` gets the images, their baselines or kz, the DEM and the truth.
+    The images are geocoded, flattened and free of atmosphere.
+
+    Args:
+        output: The stack layer, a GeoTIFF.
+        scene: ``city``, with layover, subsidence and seasonal motion, or ``forest``.
+        seed: Chooses the buildings or trees, dates, baselines and noise.
+        blocks: Blocks along each side: of 60 m in the city, and 120 m in the forest.
+        image_count: The number of acquisitions. If None, 30 of the city or 10 of the forest.
+        viewing: How the radar sees the scene's middle. The city's baselines span 300 m whatever it is.
+        centre: Longitude and latitude of that middle.
+        threads: How many cores to use. All if None. The result does not depend on it.
+        memory_mb: The most memory that the work may add to the process. If None, what the threads need.
+        feedback: Gets messages and progress, and may cancel.
+
+    Returns:
+        The stack, ready to invert.
+    """
+    feedback, threads = feedback or Feedback(), thread_count(threads)
+    if scene not in _SCENES:
+        raise InputError(f"The scene is {scene!r}. Give {' or '.join(map(repr, _SCENES))}.")
+    write, usual_images, usual_viewing, usual_centre = _SCENES[scene]
+    settings = _Settings(
+        _whole("seed", seed, 0, 2**63 - 1),
+        _whole("number of blocks", blocks, 1, 200),
+        _whole("number of images", usual_images if image_count is None else image_count, FEWEST_IMAGES, 200),
+        _place(centre or usual_centre),
+        viewing or usual_viewing,
+    )
+    if not 15 <= settings.viewing.incidence_deg <= 70:
+        raise InputError(f"The incidence angle is {settings.viewing.incidence_deg:g}. Give 15 to 70 degrees.")
+    layer = check_output(output, suffixes=(".tif", ".tiff"))
+    files = _checked_files(layer)
+    with staged_outputs(feedback) as staging:
+        with memory_budget(memory_mb, threads, simulation_needs(settings.images), feedback) as budget:
+            seconds, disk_bytes = simulation_costs(scene, settings.blocks, settings.images)
+            announce(budget, seconds / budget.threads, layer, disk_bytes, feedback)
+            sources = write(staging.stage(files.folder), settings, budget.threads, feedback.part(0, _IMAGED))
+        _withdraw_earlier_files(files, staging)
+        staging.stage(layer.with_suffix(".qml"))
+        quiet = _Quiet(feedback).part(_IMAGED, 1)
+        build_stack(
+            **sources,
+            viewing=settings.viewing,
+            output=staging.stage(layer),
+            threads=threads,
+            memory_mb=memory_mb,
+            feedback=quiet,
+        )
+    feedback.info(f"Simulated {settings.images} images of a {scene}. The truth is in {files.folder}.")
+    return open_stack(layer, feedback=_Quiet(Feedback()))
+
+
+def _write_city(folder: Path, settings: _Settings, threads: int, feedback: Feedback) -> dict[str, Any]:
+    """Write the city's files, and return them as arguments of `build_stack`."""
+    files, city = CityFiles(folder), City(settings.blocks, settings.seed)
+    imager = CityImager(city, settings.crs, settings.centre, settings.viewing, settings.images)
+    windows = Window(0, 0, imager.layout.rows, imager.layout.columns).tiles(BLOCK)
+    work = partial(imager.image, feedback=feedback)
+    with closing(tile for tile in map_tiles(work, windows, feedback, threads)) as tiles:
+        write_city(files, imager, zip(windows, tiles, strict=True), settings.provenance, feedback)
+    return {"images": files.images(imager.dates), "table": files.table, "dem": files.dem}
+
+
+def _write_forest(folder: Path, settings: _Settings, threads: int, feedback: Feedback) -> dict[str, Any]:
+    """Write the forest's files, and return them as arguments of `build_stack`."""
+    forest = DemoForest(
+        settings.blocks, settings.seed, settings.crs, settings.centre, settings.viewing, settings.images
+    )
+    windows = Window(0, 0, forest.layout.rows, forest.layout.columns).tiles(BLOCK // 2)
+    work = partial(forest.image, feedback=feedback)
+    with closing(tile for tile in map_tiles(work, windows, feedback, threads)) as tiles:
+        write_forest(folder, forest, settings.images, zip(windows, tiles, strict=True), settings.provenance)
+    return {"images": folder / TRACKS, "table": None, "kz": folder / KZ, "dem": folder / DEM}
+
+
+_SCENES = {
+    "city": (_write_city, 30, DEMO_VIEWING, DEMO_CENTRE),
+    "forest": (_write_forest, 10, FOREST_VIEWING, FOREST_CENTRE),
+}
+
+
+def _checked_files(layer: Path) -> CityFiles:
+    """Refuse a data folder that cannot be written, or that holds the user's own files under our names."""
+    files = CityFiles.beside(layer)
+    for path in (layer.with_suffix(".qml"), files.table, files.dem, files.truth, files.footprints):
+        check_output(path)
+    for name in FOREST_FILES:
+        check_output(files.folder / name)
+    if files.folder.is_dir() and any(files.folder.iterdir()) and not _simulated(files.dem):
+        raise InputError(
+            f"The folder {files.folder} holds files that no simulation made. Choose another output name."
+        )
+    return files
+
+
+def _withdraw_earlier_files(files: CityFiles, staging: Staging) -> None:
+    images = list(filter(_simulated, files.folder.glob("slc_*.tif")))
+    tables = [files.table, files.truth, files.footprints] if images else []
+    for path in (*images, *tables, *filter(_simulated, map(files.folder.joinpath, FOREST_FILES))):
+        staging.withdraw(path)
+
+
+def _simulated(raster: Path) -> bool:
+    return raster.is_file() and '"simulation"' in read_layout(raster).tags.get(PROVENANCE_TAG, "")
+
+
+def _whole(name: str, value: object, low: int, high: int) -> int:
+    if not (isinstance(value, Integral) and low <= int(value) <= high):
+        raise InputError(f"The {name} is {value!r}. Give a whole number from {low} to {high}.")
+    return int(value)
+
+
+def _place(centre: tuple[float, float]) -> tuple[float, float]:
+    longitude, latitude = map(float, centre)
+    if not (-180 <= longitude <= 180 and -80 <= latitude <= 84):
+        raise InputError(f"The centre is {centre!r}. Give a longitude and then a latitude from -80 to 84.")
+    return longitude, latitude
+
+
+class _Quiet(Relay):
+    """Passes on progress and cancelling, but no messages: they would name staged files."""
+
+    def info(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass

@@ -1,0 +1,123 @@
+"""Warn before a stack that cannot give right heights is inverted."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tomosar_plugin.calibration.fitting import SPARE_IMAGES
+from tomosar_plugin.calibration.health import Fault, Sample, diagnose
+from tomosar_plugin.calibration.stable_points import Points, joined, pick_candidates, unit
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.feedback import Feedback, NoProgress
+from tomosar_plugin.model.search import Search
+from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.timing import Timing
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.urban.feasibility import check_kz
+from tomosar_plugin.urban.space import Space
+from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.stacks.defaults import search_for
+
+_MOST_PIXELS = 40_000
+_MOST_SAMPLES = 800_000
+_PATCHES_PER_SIDE = 3
+_CELL = 4
+_USUAL_HEIGHTS_M = (-30.0, 120.0)
+
+_UNCALIBRATED = (
+    "The stack looks uncalibrated: its stable points agree with their neighbours, but fit no height on their "
+    'own. Heights will be wrong. Run "Calibrate phase" (calibrate) first, and invert the layer that it makes.'
+)
+_POORLY_CALIBRATED = (
+    "The stack's calibration fits poorly: its stable points agree with their neighbours, but fit no height "
+    'on their own. Run "Calibrate phase" (calibrate) again, with the ranges that you invert with and a '
+    "shorter smoothing distance."
+)
+
+
+def warn_if_unhealthy(reader: StackReader, search: Search, feedback: Feedback) -> None:
+    """Warn, and name the fix, if a bounded sample of the stack looks uncalibrated or upside down.
+
+    A stack with too few images or stable points to tell gets no warning.
+    """
+    fault = find_fault(reader, search, feedback)
+    if fault is Fault.UNCALIBRATED:
+        feedback.warn(_POORLY_CALIBRATED if reader.stack.screen else _UNCALIBRATED)
+    elif fault is Fault.UPSIDE_DOWN:
+        feedback.warn(upside_down_warning(reader.stack))
+
+
+def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault | None:
+    """Return the fault that a bounded sample of the stack shows, if any. It makes no progress."""
+    stack, kz_samples = reader.stack, reader.kz_samples()
+    check_kz(kz_samples)
+    space = _generous_space(kz_samples.mean(axis=0, dtype=float), stack.timing, search)
+    if space.images < space.axes + SPARE_IMAGES:
+        return None
+    with one_blas_thread():
+        sample = _sample(reader, feedback)
+        return diagnose(sample, sample.raw.pixels * np.array(stack.pixel_size_m), space, NoProgress(feedback))
+
+
+def upside_down_warning(stack: Stack) -> str:
+    """Return what to tell the user of a stack whose heights are mirrored."""
+    setting = "off (conjugate=False)" if stack.conjugated else "on (conjugate=True)"
+    return (
+        "The stack looks upside down: its heights make a likelier town with the opposite sign of phase. "
+        f'Import or build it again with "Reverse the phase sign" {setting}. Calibrating does not cure this.'
+    )
+
+
+def _generous_space(kz: Floats, timing: Timing, search: Search) -> Space:
+    """Widen a search to what a city has: heights and motion that it leaves out would pass for a fault."""
+    usual = search_for(kz, timing, _USUAL_HEIGHTS_M).spans
+    if search.seasonal_mm or search.thermal_mm_per_c:
+        usual = {axis: span for axis, span in usual.items() if axis in (*search.spans, "velocity_mm_yr")}
+    spans: dict[str, Any] = usual | search.spans
+    spans["height_m"] = min(*usual["height_m"], *search.height_m), max(*usual["height_m"], *search.height_m)
+    wide = replace(search, **spans)
+    return Space(np.vstack([kz, timing.motion_rates(wide)]), np.array(list(wide.spans.values())))
+
+
+def _sample(reader: StackReader, feedback: Feedback) -> Sample:
+    stack = reader.stack
+    patches = _patches(stack.window, stack.image_count)
+    parts = [pick_candidates(reader.read(patch), patch, _CELL) for patch in patches]
+
+    def read_again(variant: Stack) -> Points:
+        with StackReader(variant) as other:
+            return joined(_same_pixels(other, *pair, feedback) for pair in zip(patches, parts, strict=True))
+
+    feedback.check()
+    calibrated, bare = joined(parts), replace(stack, screen=None)
+    raw = read_again(bare) if stack.screen else calibrated
+    if stack.flattened_to == stack.terrain:
+        return Sample(calibrated, raw, raw._replace(phasors=raw.phasors.conj()))
+    return Sample(calibrated, raw, read_again(replace(bare, conjugated=not stack.conjugated)))
+
+
+def _same_pixels(reader: StackReader, patch: Window, points: Points, feedback: Feedback) -> Points:
+    feedback.check()
+    index = (points.pixels - np.array([patch.row, patch.column])) @ np.array([patch.columns, 1])
+    return points._replace(phasors=unit(reader.read(patch).samples[index]))
+
+
+def _patches(window: Window, images: int) -> list[Window]:
+    """Return the middles of equal parts of a window, which fill it if it is small."""
+    pixels = min(_MOST_PIXELS, _MOST_SAMPLES // images) // _PATCHES_PER_SIDE**2
+    most_rows = max(math.isqrt(pixels), pixels * _PATCHES_PER_SIDE // window.columns)
+    downs = _middles(window.row, window.rows, most_rows)
+    return [
+        Window(row, column, rows, columns)
+        for row, rows in downs
+        for column, columns in _middles(window.column, window.columns, max(1, pixels // rows))
+    ]
+
+
+def _middles(first: int, count: int, most: int) -> list[tuple[int, int]]:
+    parts = min(_PATCHES_PER_SIDE, count)
+    size = min(most, count // parts)
+    return [(first + part * count // parts + (count // parts - size) // 2, size) for part in range(parts)]
