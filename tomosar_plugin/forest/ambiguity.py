@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from tomosar_plugin.geometry.ambiguity import first_repeat
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.feedback import Feedback
 
-_GHOST_POWER = 0.8
-_STEPS_PER_CELL = 32
 _PATTERNS = 32
 
 
@@ -18,7 +17,7 @@ def ambiguity_height_m(kz_samples: Floats) -> float:
     """
     ranked = kz_samples[np.argsort(np.ptp(kz_samples, axis=1))]
     chosen = np.unique(np.linspace(0, len(ranked) - 1, _PATTERNS).astype(int))
-    return min(_first_repeat_m(kz) for kz in ranked[chosen])
+    return min(first_repeat(kz) for kz in ranked[chosen])
 
 
 def warn_of_ambiguity(kz_samples: Floats, heights_m: Floats, feedback: Feedback) -> None:
@@ -30,11 +29,3 @@ def warn_of_ambiguity(kz_samples: Floats, heights_m: Floats, feedback: Feedback)
             f"which is as low as {ambiguity_m:.1f} m. The ground and the canopy will show again that far "
             "above or below their true place. Make the range shorter than this."
         )
-
-
-def _first_repeat_m(kz: Floats) -> float:
-    shifts = np.linspace(0, len(kz) - 1, _STEPS_PER_CELL * (len(kz) - 1) + 1) * 2 * np.pi / np.ptp(kz)
-    response = np.abs(np.exp(1j * np.outer(shifts, kz)).mean(axis=1)) ** 2
-    inner = response[1:-1]
-    ghosts = (inner > _GHOST_POWER) & (inner > response[:-2]) & (inner >= response[2:])
-    return float(shifts[1:-1][ghosts].min(initial=shifts[-1]))

@@ -11,7 +11,7 @@ from tomosar_plugin.compiled.lanes import Lanes, conj, maximum, minimum, mul_add
 from tomosar_plugin.forest.estimator import Estimator
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.urban.solver import Option
+from tomosar_plugin.model.options import Option
 
 _LEAST_PIVOT = 2e-5
 """Of the mean diagonal. Below it, a matrix is singular as far as float32 can tell."""

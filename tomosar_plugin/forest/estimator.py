@@ -11,7 +11,7 @@ from tomosar_plugin.forest.covariance import mean_power
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.urban.solver import Option
+from tomosar_plugin.model.options import Option, checked_options
 
 
 class Estimator(ABC):
@@ -36,20 +36,7 @@ class Estimator(ABC):
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the defaults overlaid with the options that a user gave."""
-        settings = {name: option.default for name, option in cls.options.items()}
-        for name, value in given.items():
-            option = cls.options.get(name)
-            if option is None:
-                raise InputError(
-                    f"{cls.name} has no option {name!r}. It takes {', '.join(settings) or 'none'}."
-                )
-            if value is None:
-                continue
-            if not option.allows(value):
-                limits = f"{'whole ' * option.whole}number from {option.low:g} to {option.high:g}"
-                raise InputError(f"The option {name} of {cls.name} is {value!r}. Give a {limits}.")
-            settings[name] = float(value)
-        return settings
+        return checked_options(cls.name, cls.options, given)
 
     def check_looks(self, looks: float, images: int) -> None:
         """Warn if a covariance from so many pixels is a poor estimate."""

@@ -11,7 +11,7 @@ from tomosar_plugin.forest.wavelet_solver import STEPS_PER_CHECK, Transforms, so
 from tomosar_plugin.forest.wavelets import padded_size, wavelet_filters
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.urban.solver import Option
+from tomosar_plugin.model.options import Option
 
 _MOST_STEPS = 20_000
 _PIXELS_PER_CHECK = 256

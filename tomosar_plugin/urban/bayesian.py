@@ -13,12 +13,13 @@ from typing import ClassVar
 import numpy as np
 
 from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.options import Option
 from tomosar_plugin.urban.evidence import NODES, Windows, sum_windows
 from tomosar_plugin.urban.fit import Fit
 from tomosar_plugin.urban.refinement import refine
 from tomosar_plugin.urban.scores import Scores
 from tomosar_plugin.urban.sl1mmer import minimise_l1
-from tomosar_plugin.urban.solver import Option, Solver
+from tomosar_plugin.urban.solver import Solver
 from tomosar_plugin.urban.space import Space
 
 _PENALTY, _ROUGH_TOLERANCE = 0.3, 0.03

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tomosar_plugin.geometry.ambiguity import first_repeat, point_response
 from tomosar_plugin.model.arrays import Floats
 
 SNR_DB = (0.0, 6.0, 12.0)
 ORDINARY = 1
 """The index in `SNR_DB` of an ordinary scatterer."""
 
-_STEPS_PER_CELL, _MOST_CELLS = 24, 400
-_GHOST_POWER = 0.8
 _LEAST_OWN_SHARE = 1e-9
 
 
@@ -36,21 +35,12 @@ class Axis:
 
     @property
     def ambiguity(self) -> float:
-        """The distance to a scatterer's first ghost of nearly its own power.
-
-        Uneven sampling has no true ghost. Then it is 2 pi over the mean spacing, where false peaks set in.
-        """
-        shifts, power = self.response()
-        inner = power[1:-1]
-        ghosts = (inner > _GHOST_POWER) & (inner > power[:-2]) & (inner >= power[2:])
-        return float(shifts[1:-1][ghosts].min(initial=self.resolution * (len(np.unique(self.rates)) - 1)))
+        """The distance at which a scatterer shows again."""
+        return first_repeat(self.rates)
 
     def response(self) -> tuple[Floats, Floats]:
         """Return distances from a lone scatterer, and the share of its power that shows at each."""
-        cells = min(len(np.unique(self.rates)) - 0.5, _MOST_CELLS)
-        shifts = np.arange(0, cells, 1 / _STEPS_PER_CELL) * self.resolution
-        echo = sum(np.exp(1j * rate * shifts) for rate in self.rates)
-        return shifts, np.abs(echo / len(self.rates)) ** 2
+        return point_response(self.rates)
 
     def sidelobe(self, within: float) -> tuple[float, float] | None:
         """Return the distance and the power of the highest false peak `within` a distance, if any."""

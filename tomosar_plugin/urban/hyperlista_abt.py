@@ -22,6 +22,7 @@ from tomosar_plugin.compiled.lanes import (
 )
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.options import Option
 from tomosar_plugin.urban.abt_blocks import Blocks, lay_out_blocks
 from tomosar_plugin.urban.matching import correlate, project
 from tomosar_plugin.urban.shrinkage import (
@@ -30,7 +31,7 @@ from tomosar_plugin.urban.shrinkage import (
     start_matched,
     subtract_atoms,
 )
-from tomosar_plugin.urban.solver import Option, Settings, Solver
+from tomosar_plugin.urban.solver import Settings, Solver
 from tomosar_plugin.urban.space import Space
 from tomosar_plugin.urban.tuning import tune
 

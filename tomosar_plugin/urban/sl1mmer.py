@@ -25,9 +25,10 @@ from tomosar_plugin.compiled.lanes import (
     where,
 )
 from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.options import Option
 from tomosar_plugin.urban.matching import inner, project, strongest_atom
 from tomosar_plugin.urban.shrinkage import soft_threshold
-from tomosar_plugin.urban.solver import Option, Solver
+from tomosar_plugin.urban.solver import Solver
 from tomosar_plugin.urban.space import Dictionary
 
 _LEAST_PENALTY = 0.04

@@ -3,15 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
 from typing import ClassVar
 
 import numpy as np
 
 from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.options import Option, checked_options
 from tomosar_plugin.urban.fit import Fit
 from tomosar_plugin.urban.peaks import strongest_peaks
 from tomosar_plugin.urban.scores import Scores
@@ -21,29 +19,6 @@ Settings = Mapping[str, float]
 """A value for each of a solver's options."""
 
 _PROFILE_VALUES_AT_ONCE = 1 << 18
-
-
-@dataclass(frozen=True)
-class Option:
-    """A number that the user may set.
-
-    Attributes:
-        low: The least value allowed.
-        high: The greatest.
-        default: The value if none is given. If None, it is tuned.
-        whole: Whether it is a count.
-    """
-
-    low: float
-    high: float
-    default: float | None = None
-    whole: bool = False
-
-    def allows(self, value: object) -> bool:
-        """Return whether a value is usable."""
-        if not (isinstance(value, Real) and self.low <= float(value) <= self.high):
-            return False
-        return not self.whole or float(value).is_integer()
 
 
 class Solver(ABC):
@@ -83,19 +58,7 @@ class Solver(ABC):
     @classmethod
     def checked(cls, given: Mapping[str, float | None]) -> dict[str, float]:
         """Return the defaults overlaid with the options that a user gave."""
-        for name, value in given.items():
-            if name not in cls.options:
-                known = ", ".join(cls.options) or "no options"
-                raise InputError(f"{cls.name} has no option {name!r}. It takes {known}.")
-            option = cls.options[name]
-            if value is not None and not option.allows(value):
-                raise InputError(
-                    f"The option {name} of {cls.name} is {value!r}. Give a "
-                    f"{'whole ' * option.whole}number from {option.low:g} to {option.high:g}."
-                )
-        defaults = {name: option.default for name, option in cls.options.items()}
-        pairs = [*defaults.items(), *given.items()]
-        return {name: float(value) for name, value in pairs if value is not None}
+        return checked_options(cls.name, cls.options, given)
 
     @classmethod
     def tuned(cls, space: Space, fixed: Settings, feedback: Feedback) -> dict[str, float]:

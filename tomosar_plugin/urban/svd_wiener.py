@@ -11,8 +11,9 @@ import numpy as np
 from tomosar_plugin.compiled.blocks import LANES, complex_lanes, load, store
 from tomosar_plugin.compiled.kernel import ZERO, kernel
 from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.options import Option
 from tomosar_plugin.urban.matching import correlate, project
-from tomosar_plugin.urban.solver import Option, Solver
+from tomosar_plugin.urban.solver import Solver
 
 _NOISE_SHARE = (1e-3, 0.9)
 """The noise is held within these shares of a pixel's power. Less would magnify the model's errors."""

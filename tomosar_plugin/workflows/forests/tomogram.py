@@ -37,6 +37,7 @@ from tomosar_plugin.workflows.running.budget import (
     tomogram_needs,
 )
 from tomosar_plugin.workflows.running.cluster import check_cluster
+from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.resume import TileRun, claim_output
 from tomosar_plugin.workflows.running.tiles import thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
@@ -130,6 +131,7 @@ def tomogram(
             memory_mb, threads, tomogram_needs(stack, tile_size, len(heights_m)), feedback
         ) as budget,
         claim_output(outputs.cube, "cube", feedback) as claim,
+        compiling_noted(feedback),
         staged_outputs(feedback) as staging,
     ):
         plan = plan_estimator(
@@ -143,9 +145,11 @@ def tomogram(
         )
         job = ProfileJob(stack, plan, sampling, crs, vertical_datum)
         run = TileRun(claim, job, tiles, budget.threads, scheduler)
-        disk_bytes = tomogram_disk_bytes(tiles, len(heights_m), math.prod(sampling.step))
+        disk_bytes, cache_bytes = tomogram_disk_bytes(tiles, len(heights_m), math.prod(sampling.step))
         piece = PATCH if len(tiles) >= _MANY_TILES else PATCH // 4
-        announce(budget, run.expected_seconds(piece), outputs.cube, disk_bytes, feedback)
+        announce(
+            budget, run.expected_seconds(piece), outputs.cube, disk_bytes, feedback, cache_bytes=cache_bytes
+        )
         store = ProfileStore(staging.scratch(outputs.cube), heights_m)
         with closing(run.results(feedback.part(_PREPARED, _ESTIMATED))) as found:
             _gather(found, store)

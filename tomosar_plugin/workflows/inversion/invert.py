@@ -29,6 +29,7 @@ from tomosar_plugin.workflows.running.budget import (
     memory_budget,
 )
 from tomosar_plugin.workflows.running.cluster import check_cluster
+from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.resume import TileRun, claim_output
 from tomosar_plugin.workflows.running.tiles import thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
@@ -115,6 +116,7 @@ def invert(
     with (
         memory_budget(memory_mb, threads, inversion_needs(stack, tile_size), feedback) as budget,
         claim_output(outputs.cloud, "cloud", feedback) as claim,
+        compiling_noted(feedback),
         StackReader(stack) as reader,
     ):
         if outline:
@@ -132,11 +134,10 @@ def invert(
             feedback=feedback.part(0, _TUNED),
         )
         job = InversionJob(stack, plan, area, crs, vertical_datum)
-        run, disk_bytes = (
-            TileRun(claim, job, tiles, budget.threads, scheduler),
-            inversion_disk_bytes(tiles, outputs.fields),
-        )
-        announce(budget, run.expected_seconds(NEIGHBOURHOOD), outputs.cloud, disk_bytes, feedback)
+        run = TileRun(claim, job, tiles, budget.threads, scheduler)
+        disk_bytes, cache_bytes = inversion_disk_bytes(tiles, outputs.fields)
+        seconds = run.expected_seconds(NEIGHBOURHOOD)
+        announce(budget, seconds, outputs.cloud, disk_bytes, feedback, cache_bytes=cache_bytes)
         where = f"{budget.threads} thread(s)" if scheduler is None else "the cluster"
         feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
         settings = {**plan.record, "stack": described_stack(stack)}

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
+from tomosar_plugin.io.cache import cache_folder
 from tomosar_plugin.io.rasters.block_cache import bounded_cache
 from tomosar_plugin.io.rasters.raster import BLOCK
 from tomosar_plugin.model.errors import InputError
@@ -111,14 +112,16 @@ def _tile_pixels(stack: Stack, tile_size: int) -> int:
     return min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
 
 
-def inversion_disk_bytes(tiles: Sequence[Window], fields: Sized) -> float:
-    """Return the size of the cloud, its maps and the scratch files, at one point for every two pixels."""
-    return _pixels(tiles) * (2 * (30 + 4 * len(fields)) + 36 + 16) / 2
+def inversion_disk_bytes(tiles: Sequence[Window], fields: Sized) -> tuple[float, float]:
+    """Return the size of the cloud with its maps and scratch files, and that of the saved tiles."""
+    points = _pixels(tiles) / 2
+    return points * (2 * (30 + 4 * len(fields)) + 36 + 16), points * (40 + 4 * len(fields))
 
 
-def tomogram_disk_bytes(tiles: Sequence[Window], heights: int, pixels_per_cell: float) -> float:
-    """Return the size of the cube, its overviews and the scratch profiles."""
-    return _pixels(tiles) / max(pixels_per_cell, 1) * 4 * (3 * heights + 20)
+def tomogram_disk_bytes(tiles: Sequence[Window], heights: int, pixels_per_cell: float) -> tuple[float, float]:
+    """Return the size of the cube with its overviews and scratch profiles, and that of the saved tiles."""
+    cells = _pixels(tiles) / max(pixels_per_cell, 1)
+    return cells * 4 * (3 * heights + 20), cells * 4 * (heights + 20)
 
 
 def _pixels(tiles: Sequence[Window]) -> int:
@@ -151,25 +154,46 @@ def announce(
     output: str | os.PathLike[str],
     disk_bytes: float,
     feedback: Feedback,
+    *,
+    cache_bytes: float = 0,
 ) -> None:
-    """Log the expected time, memory and disk.
+    """Log the expected time, memory and disk. `cache_bytes` are those of the tiles kept for resuming.
 
     Raises:
         InputError: If the disk that is to hold `output` is plainly too small.
     """
-    folder = next(parent for parent in Path(output).expanduser().absolute().parents if parent.exists())
-    disk = shutil.disk_usage(folder)
-    free_bytes = disk.free if disk.total else math.inf  # Some network drives report no size at all.
-    shortage = f"{folder} has {_size(free_bytes)} free, and this work needs about {_size(disk_bytes)}."
-    if free_bytes < _PLAINLY_TOO_SMALL * disk_bytes:
-        raise InputError(f"{shortage} Free some space, write to another disk, or choose a smaller area.")
+    folder, cache = _existing_folder(Path(output)), _existing_folder(cache_folder() / "tiles")
+    if _free_bytes(folder) < _PLAINLY_TOO_SMALL * disk_bytes:
+        raise InputError(
+            f"{_shortage(folder, disk_bytes)} Free some space, write to another disk, or choose a smaller area."
+        )
     duration = "" if seconds is None else f"{_duration(seconds)} on {budget.threads} thread(s), "
     feedback.info(
         f"Expected: {duration}up to {_size(budget.expected_mb * MB)} of memory and "
-        f"about {_size(disk_bytes)} of disk."
+        f"about {_size(disk_bytes + cache_bytes)} of disk."
     )
-    if free_bytes < disk_bytes:
-        feedback.warn(f"{shortage} Free some space while it runs.")
+    if folder.stat().st_dev == cache.stat().st_dev:
+        disk_bytes += cache_bytes
+    elif _free_bytes(cache) < cache_bytes:
+        feedback.warn(
+            f"{_shortage(cache, cache_bytes)} Finished tiles are kept there. "
+            "Free some space, or set TOMOSAR_CACHE_DIR to a folder on another disk."
+        )
+    if _free_bytes(folder) < disk_bytes:
+        feedback.warn(f"{_shortage(folder, disk_bytes)} Free some space while it runs.")
+
+
+def _existing_folder(path: Path) -> Path:
+    return next(parent for parent in path.expanduser().absolute().parents if os.access(parent, os.X_OK))
+
+
+def _free_bytes(folder: Path) -> float:
+    disk = shutil.disk_usage(folder)
+    return disk.free if disk.total else math.inf  # Some network drives report no size at all.
+
+
+def _shortage(folder: Path, needed_bytes: float) -> str:
+    return f"{folder} has {_size(_free_bytes(folder))} free, and this work needs about {_size(needed_bytes)}."
 
 
 def _size(size_bytes: float) -> str:

@@ -31,6 +31,7 @@ from tomosar_plugin.model.stack_sources import LevelTerrain
 from tomosar_plugin.urban.feasibility import check_kz, search_space
 from tomosar_plugin.urban.space import Space
 from tomosar_plugin.workflows.running.budget import announce, memory_budget
+from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
@@ -97,7 +98,11 @@ def calibrate(
         feedback.info("The stack is already calibrated. A new calibration will replace that one.")
     stack = without_dates(replace(stack, screen=None), exclude_dates, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
-    with memory_budget(memory_mb, threads, calibration_needs(stack), feedback) as budget, one_blas_thread():
+    with (
+        memory_budget(memory_mb, threads, calibration_needs(stack), feedback) as budget,
+        one_blas_thread(),
+        compiling_noted(feedback),
+    ):
         seconds = calibration_seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
         announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
         calibration = _Job(search, reference_point, smoothing_m, budget.threads).estimate(stack, feedback)
