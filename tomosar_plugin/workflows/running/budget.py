@@ -165,7 +165,8 @@ def announce(
     folder, cache = _existing_folder(Path(output)), _existing_folder(cache_folder() / "tiles")
     if _free_bytes(folder) < _PLAINLY_TOO_SMALL * disk_bytes:
         raise InputError(
-            f"{_shortage(folder, disk_bytes)} Free some space, write to another disk, or choose a smaller area."
+            f"{_shortage(folder, disk_bytes)} Free some space, write to another disk, "
+            "or choose a smaller area."
         )
     duration = "" if seconds is None else f"{_duration(seconds)} on {budget.threads} thread(s), "
     feedback.info(
