@@ -1,5 +1,7 @@
 """Each solver's raw profile against a plain statement of its equations, or an outside solver."""
 
+import tracemalloc
+
 import cvxpy
 import numpy as np
 import pytest
@@ -7,12 +9,13 @@ from feedback_log import Log
 from urban_cases import MOVING, soft
 
 from benchmarks.geometries import REGULAR
-from tomosar_plugin.urban.finisher import unit_power
+from tomosar_plugin.urban.finisher import Finisher, matching_grid, unit_power
+from tomosar_plugin.urban.fitter import proposer
 from tomosar_plugin.urban.hyperlista import HyperLista
 from tomosar_plugin.urban.hyperlista_abt import HyperListaAbt
 from tomosar_plugin.urban.peaks import strongest_peaks
 from tomosar_plugin.urban.sl1mmer import Sl1mmer, minimise_l1
-from tomosar_plugin.urban.space import Grid
+from tomosar_plugin.urban.space import Grid, Space
 from tomosar_plugin.urban.svd_wiener import SvdWiener
 from tomosar_plugin.urban.trials import scattered
 from tomosar_plugin.urban.tuning import CandidateLoss
@@ -140,3 +143,21 @@ def test_peaks_are_ranked_centred_and_do_not_wrap_round_an_edge():
     places = grid.positions.reshape(*grid.shape, 3)
     expected = [places[1, 3, 2], 0.75 * places[2, 0, 0] + 0.25 * places[3, 0, 0], [np.nan] * 3]
     np.testing.assert_allclose(strongest_peaks(profile.reshape(1, -1), grid, 3)[0], expected, atol=1e-5)
+
+
+def test_the_papers_full_range_takes_less_for_256_pixels_than_its_500_000_atoms_for_one():
+    space = Space(MOVING.rates, np.array([[0.0, 200], [-20, 20], [-10, 10]]))
+    trials = scattered(space, np.full((256, 1), 10.0), np.random.default_rng(0))
+    samples, kz = unit_power(trials.samples)[0], np.tile(np.float32(space.rates[0]), (256, 1))
+    settings = {"threshold": 0.004, "momentum": 0.02, "block_decay": 0.8, "layers": 15}
+    propose = proposer(HyperListaAbt(space, settings, Log()), samples, np.ones(256), 3)
+    finisher = Finisher(space, 3, 0.05)
+    finisher.fit(samples, kz, propose)  # Compiling must not count.
+    tracemalloc.start()
+    try:
+        single, peak_bytes = finisher.fit(samples, kz, propose)[0], tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert np.abs((single.positions - trials.positions) / space.resolution).max() < 0.2
+    assert matching_grid(space).size < 10_000
+    assert peak_bytes < 500_000 * samples.itemsize
