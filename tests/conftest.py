@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -26,3 +27,13 @@ def data():
         reason = f"the outside test data are not in {SHARED}"
         pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
     return SHARED / "data"
+
+
+@pytest.fixture
+def score_cloud(data, monkeypatch):
+    """The outside data's own scorer, which takes a cloud and a table of the truth."""
+    from pyproj import CRS  # Here, so that it does not load ahead of QGIS in the tests of the tools.
+
+    if not hasattr(CRS, "to_2d"):  # Before pyproj 3.6. The scorer transforms only x and y with it.
+        monkeypatch.setattr(CRS, "to_2d", lambda crs: crs, raising=False)
+    return runpy.run_path(str(data.parent / "score_cloud.py"))["score"]

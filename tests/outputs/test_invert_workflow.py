@@ -1,5 +1,4 @@
 import json
-import runpy
 import shutil
 import subprocess
 import sys
@@ -46,7 +45,7 @@ def result(stack, tmp_path_factory):
 
 
 @pytest.mark.parametrize("method", ["hyperlista-abt", "sl1mmer", "bayesian"])
-def test_the_outside_city_is_recovered(data, tmp_path, monkeypatch, method):
+def test_the_outside_city_is_recovered(data, tmp_path, score_cloud, method):
     folder = data / "city-geotiff"
     images, viewing = sorted(folder.glob("slc/*.tif")), ts.Viewing(0.0310666, 595_000, 31.8, 350)
     city = ts.build_stack(
@@ -54,10 +53,7 @@ def test_the_outside_city_is_recovered(data, tmp_path, monkeypatch, method):
     )
     search = ts.Search((-15, 140), (-15, 15), (-8, 8), 200)
     cloud = ts.invert(city, search, tmp_path / "points.laz", method=method).cloud
-    if not hasattr(CRS, "to_2d"):  # Before pyproj 3.6. The scorer transforms only x and y with it.
-        monkeypatch.setattr(CRS, "to_2d", lambda crs: crs, raising=False)
-    scorer = runpy.run_path(str(data.parent / "score_cloud.py"))["score"]
-    score = scorer(cloud, folder / "truth.csv.gz")
+    score = score_cloud(cloud, folder / "truth.csv.gz")
     assert score["precision"] >= 0.985, score
     assert score["recall"] >= 0.97, score
     assert score["layover_recall"] >= 0.91, score
@@ -66,7 +62,7 @@ def test_the_outside_city_is_recovered(data, tmp_path, monkeypatch, method):
     assert score["horizontal_median_m"] <= 1, score
     assert abs(score["height_offset_m"]) < 0.1, score
     assert abs(score["velocity_offset"]) < 0.1, score
-    filtered = scorer(ts.filter_cloud(cloud, tmp_path / "filtered.laz"), folder / "truth.csv.gz")
+    filtered = score_cloud(ts.filter_cloud(cloud, tmp_path / "filtered.laz"), folder / "truth.csv.gz")
     assert filtered["precision"] >= 0.997, filtered
     assert filtered["recall"] >= 0.95 * score["recall"], filtered
 

@@ -122,6 +122,21 @@ class Scene:
         return path
 
 
+SCENES = [
+    Scene(),
+    Scene(-70.6, -33.4, 192),
+    Scene(139.7, 35.7, 10, "left", slope=-0.2),
+    Scene(179.9999, -16.8, 170, "left", ground_m=3000),
+]
+
+
+def phase_error(tile, above_m):
+    """Return the largest departure, in radians, of any sample from exp(+j kz h)."""
+    assert abs(tile.samples).min() > 0
+    rest = tile.samples * np.exp(-1j * tile.kz * above_m.reshape(-1, 1))
+    return abs(np.angle(rest * rest[:, [REFERENCE]].conj())).max()
+
+
 def element(parent, name, **attributes):
     child = SubElement(parent, "MDElem", name=name)
     for key, value in attributes.items():

@@ -56,7 +56,7 @@ def test_a_heading_or_file_names_settle_the_order_of_day_and_month(read):
     [
         ("", "no columns"),
         ("file,date\na,2020-01-01", "no columns"),
-        ("PK\x03\x04", "Save it as CSV"),
+        ("PK\x03\x04", "save it as CSV"),
         ("date,bperp,bperp_m\n2020-01-01,1,2", "2 columns for the baseline"),
         ("date,bperp\n01/02/2020,1", "Line 2 .* ambiguous: it may be 2020-01-02 or 2020-02-01"),
         ("date,bperp\n13/02/2020,1\n02/14/2020,2", "Line 3 .* '02/14/2020'"),

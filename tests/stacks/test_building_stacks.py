@@ -1,11 +1,14 @@
 from datetime import date
 
+import h5py
 import numpy as np
 import pytest
 from feedback_log import Log
+from osgeo import gdal
 from small_stacks import TABLE, VIEWING, image_values, read_all, write_image, write_inputs
 
 import tomosar_plugin as ts
+from tomosar_plugin.io.stack.reader import StackReader
 
 VALUES = [image_values(index)[0, 0] for index in range(3)]
 NO_FILES = "date,bperp\n20200327,75.25\n20200105,-40.5\n20200216,0\n"
@@ -91,7 +94,7 @@ def test_a_bad_image_is_refused(build, tmp_path, values, options, words):
         (TABLE + "d.tif,2020-04-01,3\n", r"Line 5 .* matches none of the 3 images"),
         (TABLE + "c.tif,2020-04-01,3\n", "lines 4 and 5"),
         (NO_FILES + "20200401,3\n", "4 rows for 3 images"),
-        (TABLE.replace("03-27", "01-05"), "2020-01-05 2 times"),
+        (NO_FILES.replace("0327", "0105"), "2020-01-05 2 times.* file or band column"),
         (TABLE[: TABLE.index("c.tif")], "at least 3"),
         ("file,date,bperp_m\n", "has 0 image"),
         (TABLE.replace("-40.5", "0").replace("75.25", "0"), "All baselines .* are equal"),
@@ -126,3 +129,43 @@ def test_file_names_in_any_windows_code_page_find_their_images(tmp_path, name, p
     table.write_bytes(TABLE.replace("a.tif", f"{name}.tif").encode(page))
     for given in (images, []):
         assert ts.build_stack(given, table, VIEWING, tmp_path / "s.tif").images[0].band.path == images[0]
+
+
+def test_a_typed_table_finds_its_files_beside_a_path_given_as_text(build, tmp_path):
+    table = ts.Table([line.split(",") for line in TABLE.splitlines()], path=str(tmp_path / "table.csv"))
+    assert ts.build_stack([], table, VIEWING, tmp_path / "out/stack.tif") == build()
+
+
+@pytest.mark.parametrize("options", [[], ["INTERLEAVE=BAND"]], ids=["GDAL's defaults", "by band"])
+def test_each_band_of_one_file_is_cached_once(tmp_path, options):
+    count, shape = 20, (64, 128)
+    images = np.array([image_values(index, shape) for index in range(count)])
+    first = gdal.Open(str(write_image(tmp_path / "first.tif", images[0])))
+    gdal.Translate(str(tmp_path / "all.tif"), first, bandList=[1] * count, creationOptions=options)
+    gdal.Open(str(tmp_path / "all.tif"), gdal.GA_Update).WriteRaster(0, 0, *shape[::-1], images.tobytes())
+    table = ts.Table([["band", "date", "bperp"], *([n + 1, f"{2000 + n}-01-05", n] for n in range(count))])
+    stack = ts.build_stack(tmp_path / "all.tif", table, VIEWING, tmp_path / "stack.tif")
+    before = gdal.GetCacheUsed()
+    with StackReader(stack) as reader:
+        assert np.array_equal(reader.read(stack.window).samples, images.reshape(count, -1).T)
+        assert gdal.GetCacheUsed() - before < 1.5 * images.nbytes
+
+
+def test_subdatasets_are_refused_with_a_remedy_that_works(build, tmp_path):
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file.update({name: image_values(index) for index, name in enumerate("abc")})
+    with pytest.raises(ts.InputError, match="wrap each in a VRT"):
+        build(images=tmp_path / "all.h5")
+    place = "-of VRT -a_srs EPSG:32632 -a_ullr 690000 5330000 690016 5329988"
+    for name in "abc":
+        gdal.Translate(str(tmp_path / f"{name}.vrt"), f'HDF5:"{tmp_path}/all.h5"://{name}', options=place)
+    assert read_all(build(TABLE.replace(".tif", ".vrt"), [])).samples[0] == pytest.approx(VALUES)
+
+
+def test_images_that_are_too_large_are_refused(build, tmp_path):
+    for name in "abc":
+        gdal.Translate(
+            str(tmp_path / f"{name}.vrt"), str(tmp_path / f"{name}.tif"), width=1_000_001, height=6
+        )
+    with pytest.raises(ts.InputError, match="at most 1000000 a side"):
+        build(TABLE.replace(".tif", ".vrt"), [])

@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 import pytest
-from exact_scene import DATES, DEGREES, REFERENCE, Scene, geodetic, write_snap
+from exact_scene import DATES, DEGREES, REFERENCE, SCENES, Scene, geodetic, phase_error, write_snap
 from feedback_log import Log
 from gamma_files import header_values, write_gamma, write_header, write_stamps
 from hypothesis import given
@@ -18,7 +18,7 @@ from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.io.formats.gamma.geometry import read_geometry
 from tomosar_plugin.io.formats.gamma.header import Header
 from tomosar_plugin.io.formats.gamma.pixels import complex_band
-from tomosar_plugin.io.rasters.raster import RasterWriter
+from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.raster_layout import RasterLayout
 
@@ -40,10 +40,8 @@ def errors(stack, scene=SCENE):
     """Return the largest error of phase, in radians, and of place on the map, in metres."""
     with StackReader(stack) as reader:
         tile, found = reader.read(stack.window), reader.locate(*np.indices(scene.shape), scene.above_m)
-    assert abs(tile.samples).min() > 0
-    rest = tile.samples * np.exp(-1j * tile.kz * scene.above_m.reshape(-1, 1))
     shift_m = Geod(ellps="WGS84").inv(*geodetic(scene.scatterers)[:2], found.longitude, found.latitude)[2]
-    return abs(np.angle(rest * rest[:, [REFERENCE]].conj())).max(), shift_m.max()
+    return phase_error(tile, scene.above_m), shift_m.max()
 
 
 def exact(stack, scene=SCENE):
@@ -64,9 +62,9 @@ def test_type_and_byte_order_are_found(tmp_path, dem, dtype):
 @pytest.mark.parametrize(
     ("scene", "options"),
     [
-        (Scene(-70.6, -33.4, 192), {"start_s": 86_399.0 - REFERENCE}),
-        (Scene(139.7, 35.7, 10, "left", slope=-0.2), {"start_s": 3.0}),
-        (Scene(179.9999, -16.8, 170, "left", ground_m=3000), {}),
+        (SCENES[1], {"start_s": 86_399.0 - REFERENCE}),
+        (SCENES[2], {"start_s": 3.0}),
+        (SCENES[3], {}),
         (SCENE, {"vectors_s": range(-90, 100, 60)}),
     ],
 )
@@ -106,7 +104,7 @@ def test_folders_by_date_with_two_polarisations_and_the_original_slcs(tmp_path, 
     assert stack.timing.dates[stack.reference_index] == date(2020, 3, 12)
     assert abs(read_all(stack).samples) == pytest.approx(5, rel=1e-4)
     assert abs(read_all(ts.open_stack(tmp_path, dem=dem)).samples) == pytest.approx(50, rel=1e-4)
-    with pytest.raises(ts.InputError, match="no polarisation 'HH'; its files name VV, VH"):
+    with pytest.raises(ts.InputError, match="no polarisation 'HH'; its images name VV, VH"):
         ts.open_stack(tmp_path, polarisation="HH")
 
 
@@ -186,11 +184,27 @@ def test_a_table_of_bursts_is_refused(tmp_path):
         ts.open_stack(tmp_path / "tab")
 
 
-def test_a_stamps_export_takes_the_orbits_of_its_own_product_only(tmp_path):
+def test_bursts_beside_their_mosaics_are_passed_over_and_alone_are_refused(tmp_path, dem):
+    images = write_gamma(tmp_path, SCENE)
+    for path in list(images.iterdir()):
+        shutil.copy(path, images / path.name.replace(".rslc", ".IW1.rslc"))
+        (images / f"{path.name[:8]}.IW1.rslc.TOPS_par").touch()
+    stack = ts.open_stack(images, dem=dem)
+    assert [image.band.path.name for image in stack.images] == [f"{day:%Y%m%d}.rslc" for day in DATES]
+    for pattern, first in (("20200312.rslc*", "20200312"), ("????????.rslc*", "20200301")):
+        for path in images.glob(pattern):
+            path.unlink()
+        with pytest.raises(ts.InputError, match=rf"{first}\.IW1\.rslc holds bursts"):
+            ts.open_stack(images)
+
+
+@pytest.mark.parametrize("place", [".", "export", "export/rslc"])
+def test_a_stamps_export_takes_the_orbits_of_its_own_product_only(tmp_path, place):
     export = write_stamps(tmp_path, SCENE)
     shutil.rmtree(next(tmp_path.glob("*.data")))
-    assert exact(ts.open_stack(export))
-    header = next(tmp_path.glob("*.dim"))
+    header = next(tmp_path.glob("*.dim")).rename(tmp_path / place / "stack.dim")
+    assert exact(ts.open_stack(export, feedback=(log := Log())))
+    assert "elevation_dem.rdc" in "".join(log.infos)
     header.write_bytes(header.read_bytes().replace(b"03-APR-2020 05:00:02.0", b"03-APR-2020 05:00:02.5"))
     with pytest.raises(ts.InputError, match=r"hold no baselines.*another size, near range or start time"):
         ts.open_stack(export)
@@ -209,9 +223,7 @@ def test_the_sign_can_be_turned(tmp_path, dem):
 @pytest.mark.parametrize("write", [write_gamma, write_snap, lambda *given: write_snap(*given, "terrain")])
 def test_a_constant_height_replaces_the_terrain(tmp_path, write):
     stack = ts.open_stack(write(tmp_path, SCENE), terrain_height_m=470, feedback=(log := Log()))
-    tile = read_all(stack)
-    rest = tile.samples * np.exp(-1j * tile.kz * (geodetic(SCENE.scatterers)[2] - 470).reshape(-1, 1))
-    assert abs(np.angle(rest * rest[:, [REFERENCE]].conj())).max() < 0.05
+    assert phase_error(read_all(stack), geodetic(SCENE.scatterers)[2] - 470) < 0.05
     assert "level surface 470 m" in "".join(log.infos)
     assert not log.warnings
 
@@ -220,6 +232,24 @@ def test_the_datum_of_the_dem_can_be_stated(tmp_path, dem):
     with StackReader(ts.open_stack(write_gamma(tmp_path, SCENE), dem=dem, dem_datum="egm96")) as reader:
         ground = reader.locate(12, 20, 0)
     assert 44 < ground.height_m - SCENE.terrain_m(ground.longitude, ground.latitude) < 47  # EGM96 at Munich.
+
+
+@pytest.mark.parametrize(
+    ("unit", "unit_m", "datum"),
+    [
+        ("ft", 0.3048, None),
+        ("US survey foot", 1200 / 3937, "egm96"),
+        ("cm", 0.01, None),
+    ],
+)
+def test_a_dem_is_read_in_the_unit_that_it_states(tmp_path, dem, unit, unit_m, datum):
+    with Raster(dem) as raster:
+        layout, heights_m = raster.layout, raster.read()
+    with RasterWriter(tmp_path / "other.tif", replace(layout, unit=unit), None) as writer:
+        writer.write(heights_m / unit_m)
+    images = write_gamma(tmp_path, SCENE)
+    metric, other = (ts.open_stack(images, dem=path, dem_datum=datum) for path in (dem, writer.path))
+    assert other.geometry.height_m == pytest.approx(metric.geometry.height_m, abs=0.002)
 
 
 def test_an_area_narrows_the_layer(tmp_path):

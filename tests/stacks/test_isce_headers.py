@@ -1,7 +1,7 @@
 import pickle  # Only to write what ISCE2 writes.
 import sqlite3
 import sys
-from contextlib import ExitStack, closing
+from contextlib import closing
 from datetime import datetime
 from types import ModuleType
 
@@ -20,7 +20,7 @@ from tomosar_plugin.io.formats.isce.sight import PixelBands, Sight
 from tomosar_plugin.io.formats.isce.swaths import read_swaths, secondary_orbit
 from tomosar_plugin.io.formats.isce.wavelength import find_wavelength, wavelengths_in
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.model.window import Window
 
 METRES = st.floats(-1e7, 1e7)
@@ -32,7 +32,7 @@ def folder(tmp_path_factory):
 
 
 def read(image, band=0, window=None):
-    with ExitStack() as opened:
+    with OpenFiles() as opened:
         return open_band(image.bands[band], image.shape, opened).read(window or Window(0, 0, *image.shape))
 
 
@@ -99,8 +99,12 @@ def test_the_wavelength_is_found_in_a_frame_that_is_never_loaded(
 
 
 @given(st.binary(max_size=60))
-def test_a_damaged_shelve_gives_no_wavelength(tail):
-    assert not list(wavelengths_in(shelved_frame(0.2)[:32] + tail))
+def test_a_damaged_shelve_gives_its_own_wavelength_or_none(tail):
+    frame = shelved_frame(0.2)
+    whole = len(frame) - len(b"ub.")
+    for length in range(len(frame)):
+        assert list(wavelengths_in(frame[:length])) == [0.2] * (length >= whole)
+    assert not list(wavelengths_in(frame[:32] + tail))
 
 
 def test_a_shelve_in_sqlite_is_read_and_an_rsc_goes_before_it(tmp_path):

@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from exact_scene import DATES, REFERENCE, Scene, geodetic, write_snap
+from exact_scene import DATES, REFERENCE, SCENES, Scene, geodetic, write_snap
 from feedback_log import Log
 from isce_folders import (
     STAMPS,
@@ -32,12 +32,6 @@ from tomosar_plugin.model.stack_geometry import OrbitGeometry
 from tomosar_plugin.model.stack_sources import Hdf5Band, RawBand
 
 SCENE = Scene()
-SCENES = [
-    SCENE,
-    Scene(-70.6, -33.4, 192, "right"),
-    Scene(139.7, 35.7, 10, "left", slope=-0.2),
-    Scene(179.9999, -16.8, 170, "left", ground_m=3000),
-]
 FORMS = {
     "tops": write_tops,
     "virtual": partial(write_tops, virtual=True, old_names=True),
@@ -163,7 +157,8 @@ def test_flattening_and_terrain_can_be_changed_only_with_orbits(tmp_path):
     dem = Scene(ground_m=501).write_dem(tmp_path / "dem.tif")
     assert_true(ts.open_stack(write_tops(tmp_path / "b", SCENE), dem=dem))
     work = write_stripmap(tmp_path / "c", SCENE)
-    ts.open_stack(work, dem=dem, feedback=(log := Log()))
+    assert_true(ts.open_stack(work, dem=dem, feedback=(log := Log())))
+    assert "the DEM" not in "".join(log.infos)
     assert any("dem.tif is not used" in warning for warning in log.warnings)
     for options in ({"terrain_height_m": 500}, {"flattening": "none"}):
         with pytest.raises(ts.InputError, match="cannot be flattened anew"):
@@ -321,7 +316,7 @@ def test_only_hdf5_needs_h5py(tmp_path, monkeypatch):
     write_miaplpy(write_tops(tmp_path, SCENE), SCENE)
     monkeypatch.setitem(sys.modules, "h5py", None)
     assert ts.open_stack(tmp_path).image_count == 5
-    with pytest.raises(ts.InputError, match=r"slcStack\.h5 needs the Python package h5py"):
+    with pytest.raises(ts.InputError, match=r"slcStack\.h5 needs h5py"):
         ts.open_stack(tmp_path / "miaplpy")
 
 

@@ -18,11 +18,13 @@ from exact_scene import (
     WAVELENGTH_M,
     Scene,
     geodetic,
+    phase_error,
     write_snap,
 )
 from feedback_log import Log
 from hypothesis import given
 from hypothesis import strategies as st
+from osgeo import gdal
 from pyproj import Transformer
 from small_stacks import read_all
 
@@ -76,9 +78,9 @@ class Layers:
         names = "longitude", "latitude", "dem"
         return {name: self.write(name, self.degrees[[index]]) for index, name in enumerate(names)}
 
-    def write(self, name, bands, names=None):
+    def write(self, name, bands, names=None, unit=""):
         layout = RasterLayout(
-            *bands[0].shape, bands[0].dtype.name, bands=names or ("",) * len(bands), **self.place
+            *bands[0].shape, bands[0].dtype.name, bands=names or ("",) * len(bands), unit=unit, **self.place
         )
         with RasterWriter(self.folder / f"{name}.tif", layout, None) as writer:
             for number, values in enumerate(bands, 1):
@@ -108,9 +110,9 @@ def listed_pairs(s):
     return [], s.table(file=[f"{stamp}_real.tif" for stamp in STAMPS]), {}
 
 
-def listed_kz(s):
+def listed_kz(s, bperp=None):
     images, kz = s.each("slc{}", s.images), [s.write(f"k{9 - index}", s.kz[[index]]) for index in ALL]
-    return [], s.table(bperp=None, file=[path.name for path in images], kz=[path.name for path in kz]), {}
+    return [], s.table(bperp=bperp, file=[path.name for path in images], kz=[path.name for path in kz]), {}
 
 
 IFG, PAIRED = {"interferograms": True}, STAMPS[REFERENCE] + "_{}"
@@ -171,9 +173,7 @@ def build_form(layers, form, geometry="in_radar", **further):
 
 
 def assert_true_to(scene, stack, tolerance_m=0.05):
-    tile, above_m = read_all(stack), scene.above_m.ravel()
-    residual = tile.samples * np.exp(-1j * tile.kz * above_m[:, None])
-    assert abs(np.angle(residual / residual[:, :1])).max() < 0.02
+    assert phase_error(read_all(stack), scene.above_m) < 0.01
     with StackReader(stack) as reader:
         found = reader.locate(*np.indices(scene.shape), scene.above_m)
     points = np.stack(TO_ECEF.transform(found.longitude, found.latitude, found.height_m), axis=-1)
@@ -302,12 +302,56 @@ def test_a_window_is_drawn_alone_and_in_its_place(tmp_path, geometry):
     assert 0.8 < (values > 0).sum() / (24 * 50) < 1.6
 
 
-def test_an_area_narrows_the_window(tmp_path):
+def test_a_kz_column_goes_before_baselines_unless_it_holds_numbers(layers):
+    images, table, _ = listed_kz(layers, bperp=2 * layers.baselines_m)
+    assert_true_to(SCENE, layers.build(images, table, feedback=(log := Log()), **layers.in_radar()))
+    assert "baselines in" in log.infos[0]
+    table = layers.table(kz=["0.1", "-1e-2", "n/a", "0.03", ""])
+    assert_true_to(SCENE, layers.build(layers.each("{}", layers.images), table, **layers.in_radar()))
+
+
+def test_tracks_of_one_day_may_have_baselines(layers):
+    table = layers.table(date=DATES[:1] * 5, band=[1, 2, 3, 4, 5])
+    images = layers.write("all", layers.images)
+    stack = layers.build(images, table, feedback=(log := Log()), **layers.in_radar())
+    assert_true_to(SCENE, stack)
+    assert "tracks of one day" in log.warnings[0]
+    assert list(ts.default_search(stack).spans) == ["height_m"]
+
+
+def test_scaled_integers_are_read_as_what_they_stand_for(layers):
+    def packed(name, bands, scale, offset):
+        path = layers.write(name, np.rint((bands - offset) / scale).astype(np.int32))
+        dataset = gdal.Open(str(path), gdal.GA_Update)
+        for number in range(len(bands)):
+            dataset.GetRasterBand(number + 1).SetScale(scale)
+            dataset.GetRasterBand(number + 1).SetOffset(offset)
+        return path
+
+    stack = layers.build(
+        layers.write("all", layers.images),
+        None,
+        kz=packed("kz", layers.kz, 1e-6, 0),
+        longitude=packed("x", layers.degrees[[0]], 1e-8, 11),
+        latitude=packed("y", layers.degrees[[1]], 1e-8, 48),
+        dem=packed("z", layers.degrees[[2]], 0.001, 400),
+    )
+    assert_true_to(SCENE, stack)
+
+
+def test_an_area_narrows_the_window_and_changes_nothing_else(tmp_path):
     layers = Layers(Scene(shape=(200, 12)), tmp_path)
     east, north = layers.degrees[:2, 190, 6]
     area = ts.Area.from_extent(east - 1e-4, north - 1e-4, east + 1e-4, north + 1e-4, "EPSG:4326")
-    window = build_form(layers, "layers", area=area).window
-    assert 0 < window.row < 190 < window.row + window.rows
+    whole, part = (build_form(layers, "layers", area=given) for given in (None, area))
+    assert 0 < part.window.row < 190 < part.window.row + part.window.rows
+    assert replace(part, window=whole.window) == whole
+
+
+@pytest.mark.parametrize("spans", [[(-180, 180)], [(-175, 20)], [(-179, -178), (11, 12)], [(200, 380)]])
+def test_an_area_may_span_more_than_half_the_earth(radar_stack, spans):
+    polygons = [ts.Area.from_extent(west, -90, east, 90).polygons[0] for west, east in spans]
+    assert ts.open_stack(radar_stack.path, area=ts.Area(tuple(polygons))) == radar_stack
 
 
 @pytest.mark.parametrize(
@@ -318,9 +362,11 @@ def test_an_area_narrows_the_window(tmp_path):
         (lambda s: {"latitude": s.write("y", s.degrees[[1]] * 1e5)}, "hold no longitudes and latitudes"),
         (lambda s: {"latitude": s.write("y", s.degrees[[1], 1:])}, r"y\.tif does not match"),
         (lambda s: {"latitude": s.write("y", s.degrees)}, "3 band"),
-        (lambda s: {"terrain_height_m": 3}, "only one of the two"),
+        (lambda s: {"terrain_height_m": 3}, "Leave one out"),
         (lambda s: {"dem": None, "terrain_height_m": float("nan")}, "constant height is nan"),
         (lambda s: {"dem_datum": "egm96"}, "must be above the ellipsoid"),
+        (lambda s: {"dem": None, "dem_datum": "egm96"}, "there is no DEM"),
+        (lambda s: {"dem": s.write("feet", s.degrees[[2]], unit="ft")}, "must be in metres and not 'ft'"),
         (lambda s: {"kz": s.write("kz", s.kz[:3])}, "3 kz bands for 5 tracks"),
         (lambda s: {"kz": s.write("kz", s.images)}, "real numbers for kz"),
         (lambda s: {"kz": s.write("kz", 0 * s.kz)}, "kz that is equal"),
@@ -381,5 +427,6 @@ def test_a_version_1_description_with_longitudes_and_kz_is_read(tmp_path):
     assert stack.geometry.longitude.path == tmp_path / "longitude.tif"
     assert [band and band.path.name for band in stack.geometry.kz][1:3] == ["kz20200312.tif", None]
     assert (stack.period, stack.label(stack.reference_index)) == ("without dates", "image 3")
-    written = json.loads(describe(stack, stack.path))["stack"]["geometry"]
-    assert written.items() >= json.loads(text)["stack"]["geometry"].items()
+    written = json.loads(describe(stack, stack.path))["stack"]
+    for part in ("geometry", "timing"):
+        assert written[part].items() >= json.loads(text)["stack"][part].items()

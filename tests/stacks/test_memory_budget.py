@@ -1,26 +1,18 @@
-"""The memory budget, the forecast, and the work that is done only once."""
+"""The memory budget and the forecast."""
 
-import os
 import shutil
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from exact_scene import Scene, geodetic
 from feedback_log import Log
-from gamma_files import write_gamma
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_stacks import VIEWING, write_inputs
 
 import tomosar_plugin as ts
-from tomosar_plugin.geometry.height_grid import HeightGrid
-from tomosar_plugin.io.rasters.raster import Raster, binding
-from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.io.rasters.raster import binding
 from tomosar_plugin.workflows.running.budget import MB, Budget, Needs, announce, memory_budget
-from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 
 NEEDS = Needs(shared_mb=100, thread_mb=50, cache_mb=200)
 
@@ -31,13 +23,6 @@ def host_cache():
     binding().set_cache_bytes(300 * MB)
     yield 300 * MB
     binding().set_cache_bytes(before)
-
-
-@pytest.fixture
-def stack(tmp_path):
-    scene = Scene()
-    images, dem = write_gamma(tmp_path, scene), scene.write_dem(tmp_path / "dem.tif")
-    return ts.import_stack(images, tmp_path / "stack.tif", dem=dem)
 
 
 def free_space(monkeypatch, free):
@@ -101,29 +86,3 @@ def test_a_disk_that_may_fill_gets_a_warning(tmp_path, monkeypatch):
         "Expected: about 30 min on 4 thread(s), up to 900 MB of memory and about 1,000 MB of disk."
     ]
     assert ["has 600 MB free" in warning for warning in log.warnings] == [True]
-
-
-def test_a_copied_layer_is_the_drawn_one(stack, tmp_path):
-    copy = copy_stack_layer(stack, current_layer(stack), tmp_path / "copy.tif", Log())
-    with Raster(stack.path) as drawn, Raster(copy.path) as copied:
-        np.testing.assert_array_equal(copied.read(), drawn.read())
-        assert replace(copied.layout, nodata=None) == replace(drawn.layout, nodata=None)
-    assert (tmp_path / "copy.qml").read_text() == (tmp_path / "stack.qml").read_text()
-
-
-def test_a_layer_of_other_pixels_is_not_copied(stack):
-    assert current_layer(replace(stack, window=Window(0, 0, 5, 5))) is None
-    assert current_layer(replace(stack.keep(range(4)), path=stack.path)) is None
-    os.utime(stack.images[0].band.path, (0, stack.path.stat().st_mtime + 5))
-    assert current_layer(stack) is None
-
-
-def test_pixels_just_read_are_placed_without_meeting_the_terrain_again(stack, monkeypatch):
-    with StackReader(stack) as reader:
-        reader.read(stack.window)
-        between_m = reader.surface_m([3, 3.5, 4], 7)
-        monkeypatch.delattr(HeightGrid, "intersect")
-        heights_m = reader.surface_m(*np.mgrid[stack.window.slices])
-    np.testing.assert_allclose(heights_m, geodetic(Scene().ground)[2], atol=0.01)
-    assert between_m[1] == pytest.approx(heights_m[3:5, 7].mean(), abs=1e-3)
-    assert between_m[1] != heights_m[3, 7]

@@ -1,6 +1,5 @@
 """From a processor's raw files through import, calibration and inversion."""
 
-import runpy
 import shutil
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 from exact_scene import REFERENCE, WAVELENGTH_M, Scene, geodetic, write_snap
 from gamma_files import write_gamma, write_stamps
-from pyproj import CRS, Geod, Transformer
+from pyproj import Geod, Transformer
 
 import tomosar_plugin as ts
 
@@ -50,13 +49,10 @@ def cloud_of(layer, search=SEARCH):
     return laspy.read(layer.with_suffix(".las"))
 
 
-def test_the_city_in_gammas_format_reaches_its_scores(data, tmp_path, monkeypatch):
-    if not hasattr(CRS, "to_2d"):  # Before pyproj 3.6. The scorer transforms only x and y with it.
-        monkeypatch.setattr(CRS, "to_2d", lambda crs: crs, raising=False)
+def test_the_city_in_gammas_format_reaches_its_scores(data, tmp_path, score_cloud):
     ts.import_stack(data / "city-gamma", tmp_path / "stack.tif", dem=data / "city-gamma/dem.tif")
     cloud_of(tmp_path / "stack.tif", ts.Search((-15, 140), (-15, 15), (-8, 8)))
-    score = runpy.run_path(str(data.parent / "score_cloud.py"))["score"]
-    scores = score(tmp_path / "stack.las", data / "city-gamma/truth.csv.gz")
+    scores = score_cloud(tmp_path / "stack.las", data / "city-gamma/truth.csv.gz")
     assert scores["precision"] >= 0.96
     assert scores["recall"] >= 0.94
     assert scores["height_rmse_m"] <= 1.25

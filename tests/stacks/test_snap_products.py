@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact_scene import DATES, REFERENCE, Scene, geodetic, write_snap
+from exact_scene import DATES, REFERENCE, SCENES, Scene, geodetic, phase_error, write_snap
 from feedback_log import Log
 from pyproj import CRS, Geod
 from small_stacks import read_all
@@ -16,12 +16,8 @@ FLAT = ("Interferogram", {"subtractFlatEarthPhase": True})
 TOPO = ("TopoPhaseRemoval", {})
 
 
-def phase_error(stack, scene=SCENE):
-    """Return the largest departure, in radians, of any sample from exp(+j kz h)."""
-    tile = read_all(stack)
-    assert abs(tile.samples).min() > 0
-    rest = tile.samples * np.exp(-1j * tile.kz * scene.above_m.reshape(-1, 1))
-    return abs(np.angle(rest * rest[:, [REFERENCE]].conj())).max()
+def error_rad(stack, scene=SCENE):
+    return phase_error(read_all(stack), scene.above_m)
 
 
 def edit(header, pattern, replacement, count=1):
@@ -35,24 +31,16 @@ def edit(header, pattern, replacement, count=1):
 def test_every_kind_of_product_gives_the_signal_model(tmp_path, flattening, new_names):
     stack = ts.open_stack(write_snap(tmp_path, SCENE, flattening, new_names=new_names))
     assert (stack.timing.dates, stack.reference_index) == (tuple(DATES), REFERENCE)
-    assert phase_error(stack) < 0.01
+    assert error_rad(stack) < 0.01
     assert abs(read_all(stack).samples) == pytest.approx(50, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "scene",
-    [
-        SCENE,
-        Scene(-70.6, -33.4, 192, "right"),
-        Scene(139.7, 35.7, 10, "left", slope=-0.2),
-        Scene(179.9999, -16.8, 170, "left", ground_m=3000),
-    ],
-)
+@pytest.mark.parametrize("scene", SCENES)
 def test_scatterers_are_put_where_they_are(tmp_path, scene):
     stack = ts.open_stack(
         write_snap(tmp_path, scene, elevation=False), dem=scene.write_dem(tmp_path / "dem.tif")
     )
-    assert phase_error(stack, scene) < 0.01
+    assert error_rad(stack, scene) < 0.01
     assert stack.timing.southern == (scene.latitude < 0)
     with StackReader(stack) as reader:
         found = reader.locate(*np.indices(scene.shape), scene.above_m)
@@ -63,15 +51,15 @@ def test_scatterers_are_put_where_they_are(tmp_path, scene):
 
 
 def test_a_separate_removal_of_topography_is_not_repeated(tmp_path):
-    assert phase_error(ts.open_stack(write_snap(tmp_path, SCENE, "terrain", steps=[FLAT, TOPO]))) < 0.01
+    assert error_rad(ts.open_stack(write_snap(tmp_path, SCENE, "terrain", steps=[FLAT, TOPO]))) < 0.01
 
 
 def test_the_user_can_state_a_flattening_that_is_not_recorded(tmp_path):
     header = write_snap(tmp_path, SCENE, "ellipsoid", steps=[])
     with pytest.raises(ts.InputError, match="does not record"):
         ts.open_stack(header)
-    assert phase_error(ts.open_stack(header, flattening="ellipsoid")) < 0.01
-    assert phase_error(ts.open_stack(header, flattening="terrain")) > 1
+    assert error_rad(ts.open_stack(header, flattening="ellipsoid")) < 0.01
+    assert error_rad(ts.open_stack(header, flattening="terrain")) > 1
     with pytest.raises(ts.InputError, match="one of: none, ellipsoid, terrain"):
         ts.open_stack(header, flattening="flat")
 
@@ -109,7 +97,7 @@ def test_a_dem_that_does_not_cover_the_scene_is_refused(tmp_path, shift_deg):
 def test_polarisation_can_be_chosen(tmp_path):
     header = write_snap(tmp_path, SCENE)
     assert abs(read_all(ts.open_stack(header, polarisation="vh")).samples) == pytest.approx(5, rel=1e-4)
-    with pytest.raises(ts.InputError, match="no polarisation 'HH'; its bands name VV, VH"):
+    with pytest.raises(ts.InputError, match="no polarisation 'HH'; its images name VV, VH"):
         ts.open_stack(header, polarisation="HH")
 
 
@@ -123,7 +111,7 @@ def test_the_product_is_found_from_its_folders_and_after_renaming(tmp_path):
     header = write_snap(tmp_path, SCENE)
     assert ts.open_stack(tmp_path) == ts.open_stack(header.with_suffix(".data")) == ts.open_stack(header)
     header.with_suffix(".data").rename(tmp_path / "new.data")
-    assert phase_error(ts.open_stack(header.rename(tmp_path / "new.dim"))) < 0.01
+    assert error_rad(ts.open_stack(header.rename(tmp_path / "new.dim"))) < 0.01
     header.touch()
     with pytest.raises(ts.InputError, match="holds 2 products"):
         ts.open_stack(tmp_path)

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 from dataclasses import replace
 from datetime import date
@@ -8,14 +9,19 @@ import numpy as np
 import pytest
 from exact_scene import Scene, geodetic, write_snap
 from feedback_log import Log
+from gamma_files import write_gamma
 from scipy import ndimage
 from small_stacks import VIEWING, image_values, read_all, write_inputs
 
 import tomosar_plugin as ts
+from tomosar_plugin.geometry.height_grid import HeightGrid
 from tomosar_plugin.geometry.map_view import MapGrid
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.description import describe, parse_description
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.phase_screen import PhaseScreen
+from tomosar_plugin.model.window import Window
+from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -26,6 +32,13 @@ def stack(tmp_path):
     return ts.build_stack(
         *write_inputs(tmp_path / "projet é/images"), VIEWING, tmp_path / "projet é/out/stack.tif"
     )
+
+
+@pytest.fixture
+def imported(tmp_path):
+    scene = Scene()
+    images, dem = write_gamma(tmp_path, scene), scene.write_dem(tmp_path / "dem.tif")
+    return ts.import_stack(images, tmp_path / "stack.tif", dem=dem)
 
 
 def test_a_map_layer_holds_the_mean_amplitude_on_the_images_grid(stack):
@@ -102,6 +115,9 @@ def test_a_plain_raster_and_options_for_a_layer_are_refused(stack):
     ("old", "new", "words"),
     [
         ('"format_version":1', '"format_version":2', "format version 2.*Update TomoSAR"),
+        ('"rows":6', '"rows":6,"looks":2', r"written by TomoSAR \d.* uses 'looks'.*Update TomoSAR"),
+        ('"level_terrain"', '"tin_terrain"', "uses 'tin_terrain'.*Update TomoSAR"),
+        ('"wavelength_m":0.031', '"wavelength_m":0.056', "damaged.*same wavelength"),
         ('"rows":6', '"rows":"6"', "damaged"),
         ('"rows":6', '"rows":2', "damaged"),
         ('"level_terrain"', '"window"', "damaged"),
@@ -140,3 +156,29 @@ def holds(written, kept):
     if isinstance(kept, list):
         return len(written) == len(kept) and all(map(holds, written, kept))
     return written == kept
+
+
+def test_a_copied_layer_is_the_drawn_one(imported, tmp_path):
+    copy = copy_stack_layer(imported, current_layer(imported), tmp_path / "copy.tif", Log())
+    with Raster(imported.path) as drawn, Raster(copy.path) as copied:
+        np.testing.assert_array_equal(copied.read(), drawn.read())
+        assert replace(copied.layout, nodata=None) == replace(drawn.layout, nodata=None)
+    assert (tmp_path / "copy.qml").read_text() == (tmp_path / "stack.qml").read_text()
+
+
+def test_a_layer_of_other_pixels_is_not_copied(imported):
+    assert current_layer(replace(imported, window=Window(0, 0, 5, 5))) is None
+    assert current_layer(replace(imported.keep(range(4)), path=imported.path)) is None
+    os.utime(imported.images[0].band.path, (0, imported.path.stat().st_mtime + 5))
+    assert current_layer(imported) is None
+
+
+def test_pixels_just_read_are_placed_without_meeting_the_terrain_again(imported, monkeypatch):
+    with StackReader(imported) as reader:
+        reader.read(imported.window)
+        between_m = reader.surface_m([3, 3.5, 4], 7)
+        monkeypatch.delattr(HeightGrid, "intersect")
+        heights_m = reader.surface_m(*np.mgrid[imported.window.slices])
+    np.testing.assert_allclose(heights_m, geodetic(Scene().ground)[2], atol=0.01)
+    assert between_m[1] == pytest.approx(heights_m[3:5, 7].mean(), abs=1e-3)
+    assert between_m[1] != heights_m[3, 7]

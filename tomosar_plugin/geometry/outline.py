@@ -26,12 +26,13 @@ class Outline:
         self._polygons, self._geographic = area.polygons, crs.is_geographic
         self._low = np.array([polygon[0].min(axis=0) for polygon in area.polygons])
         self._high = np.array([polygon[0].max(axis=0) for polygon in area.polygons])
+        self._middle_x = (self._low[:, 0].min() + self._high[:, 0].max()) / 2
 
     def coordinates(self, longitude: Floats, latitude: Floats) -> Floats:
         """Return x and y in the area's CRS, on a new last axis."""
         x, y = project(self._transformer, longitude, latitude)
         if self._geographic:
-            x = x - 360 * np.rint((x - self._low[0, 0]) / 360)
+            x = x - 360 * np.rint((x - self._middle_x) / 360)
         return np.stack([x, y], axis=-1)
 
     def near(self, low: Floats, high: Floats) -> Flags:

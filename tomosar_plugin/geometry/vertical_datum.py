@@ -38,11 +38,13 @@ class VerticalDatum:
     Attributes:
         crs: The vertical CRS, or None for the ellipsoid.
         name: Its name for people.
+        unit_m: The length of its unit.
     """
 
     def __init__(self, given: str, place: tuple[float, float], owner: str) -> None:
         self.crs = _vertical_crs(given, owner)
         self.name = self.crs.name if self.crs else "WGS 84 ellipsoid"
+        self.unit_m = self.crs.axis_info[0].unit_conversion_factor if self.crs else 1.0
         self._transformer = _transformer(self.crs, place, owner) if self.crs else None
 
     @property

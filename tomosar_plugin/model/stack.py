@@ -8,13 +8,16 @@ from pathlib import Path
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.model.stack_geometry import Geometry, keep_tracks, track_count
+from tomosar_plugin.model.stack_geometry import Geometry, OrbitGeometry, keep_tracks, track_count
 from tomosar_plugin.model.stack_sources import Image, Terrain
 from tomosar_plugin.model.timing import Timing
 from tomosar_plugin.model.window import Window
 
 FEWEST_IMAGES = 3
 MOST_IMAGES = 1000
+
+LARGEST_SIDE = 1_000_000
+"""The most rows, and the most columns, of a stack."""
 
 UNDATED = date.min
 """Stands for the date of every image in a stack that has no dates."""
@@ -72,6 +75,9 @@ class Stack:
             and 0 <= window.column < window.column + window.columns <= self.columns
         ):
             raise InputError(f"{window} is not within the stack's {self.rows} by {self.columns} pixels.")
+        viewing = None if isinstance(self.geometry, OrbitGeometry) else self.geometry.viewing
+        if viewing and viewing.wavelength_m != self.timing.wavelength_m:
+            raise InputError("A stack's timing and its viewing geometry need the same wavelength.")
 
     @property
     def image_count(self) -> int:

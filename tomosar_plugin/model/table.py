@@ -19,5 +19,8 @@ class Table:
     name: str = "(unnamed)"
     path: Path | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "path", Path(self.path) if self.path else None)
+
     def __str__(self) -> str:
         return self.name

@@ -10,10 +10,10 @@ from tomosar_plugin.io.formats.isce.component import to_number
 from tomosar_plugin.io.formats.isce.placing import Resampled, check_polarisation, with_baselines, with_orbits
 from tomosar_plugin.io.formats.isce.sight import PixelBands, Sight
 from tomosar_plugin.io.formats.isce.swaths import read_swaths, reference_folder, secondary_folder
-from tomosar_plugin.io.formats.options import LARGEST_SIDE, ImportOptions
+from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File, as_text
-from tomosar_plugin.io.stack.assembly import Product, check_dates
-from tomosar_plugin.io.text.dates import readings
+from tomosar_plugin.io.stack.assembly import Product, check_dates, check_size
+from tomosar_plugin.io.text.dates import only_date
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.stack import MOST_IMAGES
@@ -61,8 +61,7 @@ def _shape_and_dates(file: Hdf5File, attributes: dict[str, str]) -> tuple[tuple[
             "interferogram stacks and time series have lost what tomography needs."
         )
     rows, columns = images.shape[1:]
-    if max(rows, columns) > LARGEST_SIDE:
-        raise InputError(f"{file.path} has more than {LARGEST_SIDE} rows or columns. Load a subset.")
+    check_size((rows, columns), file.path)
     for name, size in (("LENGTH", rows), ("WIDTH", columns)):
         if name in attributes and to_number(attributes[name]) != size:
             raise InputError(
@@ -84,10 +83,9 @@ def _per_image(file: Hdf5File, name: str) -> list[object]:
 
 
 def _date(text: str, path: Path) -> date:
-    meanings = set(readings(text).values())
-    if len(meanings) != 1:
+    if not (day := only_date(text)):
         raise InputError(f"{path} has the date {text[:40]!r}, which is not YYYYMMDD. {_RELOAD}")
-    return meanings.pop()
+    return day
 
 
 def _number(path: Path, attributes: dict[str, str], name: str, low: float, high: float) -> float:

@@ -1,19 +1,20 @@
 """What a user may say about a product, and the surfaces that follow from it."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import date
-from numbers import Real
 from pathlib import Path
 
+from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
+from tomosar_plugin.io.stack.dem import EARTHLY_M
+from tomosar_plugin.model.checks import check_number
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain, Terrain
+from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, Terrain
 
-LARGEST_SIDE = 1_000_000
-"""The most rows, and the most columns, of a product."""
-
-_LOWEST_M, _HIGHEST_M = -1000.0, 10_000.0
+_POLARISATIONS = ("VV", "HH", "VH", "HV")
+"""In the order of preference: co-polar echoes are the stronger."""
 
 FLATTENINGS = {
     "none": "The images still hold the flat-earth and terrain phase. Both are removed as they are read.",
@@ -24,7 +25,7 @@ FLATTENINGS = {
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """The choices of `open_stack`. None leaves each to the product."""
+    """The choices of `open_stack`, some of which `build_stack` has too. None leaves each to the product."""
 
     dem: Path | None = None
     polarisation: str | None = None
@@ -37,23 +38,37 @@ class ImportOptions:
     def __post_init__(self) -> None:
         if self.flattening is not None and self.flattening not in FLATTENINGS:
             raise InputError(f"The flattening is {self.flattening!r}. Give one of: {', '.join(FLATTENINGS)}.")
-        if self.dem_datum and not self.dem:
-            raise InputError(f"The DEM's datum is {self.dem_datum!r}, but there is no DEM. Give one too.")
-        if self.terrain_height_m is None:
-            return
-        if self.dem:
-            raise InputError(f"Both the DEM {self.dem.name} and a constant height are given. Leave one out.")
-        if not (isinstance(self.terrain_height_m, Real) and _LOWEST_M <= self.terrain_height_m <= _HIGHEST_M):
+        if self.dem_datum not in (None, ELLIPSOID) and not self.dem:
             raise InputError(
-                f"The constant height is {self.terrain_height_m!r}. "
-                f"Give {_LOWEST_M:g} to {_HIGHEST_M:g} metres above the ellipsoid."
+                f"The DEM's datum is {self.dem_datum!r}, but there is no DEM. Give one, or leave the datum "
+                "out: a constant height counts from the ellipsoid."
             )
+        if self.dem and self.terrain_height_m is not None:
+            raise InputError(f"Both the DEM {self.dem.name} and a constant height are given. Leave one out.")
+        check_number("constant height", self.terrain_height_m, *EARTHLY_M)
+
+
+def polarisation_in(name: str) -> str:
+    """Return the polarisation in a file's or a band's name, or an empty text."""
+    return next((word for word in re.split(r"[._-]", name.upper()) if word in _POLARISATIONS), "")
+
+
+def choose_polarisation(wanted: str | None, found: Collection[str], source: Path) -> str:
+    """Return the polarisation that is wanted, or else the best one found. Empty if the images name none."""
+    present = [name for name in _POLARISATIONS if name in found]
+    chosen = (wanted or "").strip().upper() or next(iter(present), "")
+    if chosen and chosen not in present:
+        raise InputError(
+            f"{source} has no polarisation {wanted!r}; its images name {', '.join(present) or 'none'}. "
+            "Choose among those, or leave it out."
+        )
+    return chosen
 
 
 def choose_surfaces(
     flattening: str,
     options: ImportOptions,
-    own_terrain: Callable[[], Terrain | None],
+    own_terrain: Callable[[], PixelTerrain | None],
     typical_m: float,
     feedback: Feedback,
 ) -> tuple[Terrain, Terrain | None]:
@@ -66,31 +81,38 @@ def choose_surfaces(
         typical_m: The height of the level surface to use when there is neither.
         feedback: Takes the report.
     """
-    chosen, name = _chosen_terrain(options)
+    chosen = chosen_terrain(options)
     own = own_terrain() if chosen is None or flattening == "terrain" else None
     terrain = chosen or own or LevelTerrain(typical_m)
     feedback.info(f"Flattening{', by your choice' * bool(options.flattening)}: {FLATTENINGS[flattening]}")
     if chosen or own:
-        feedback.info(f"Heights count from {name}.")
+        feedback.info(f"Heights count from {terrain_name(terrain)}.")
     else:
         feedback.warn(_no_terrain_warning(flattening, typical_m))
     if flattening != "terrain":
         return terrain, LevelTerrain(0.0) if flattening == "ellipsoid" else None
     if chosen and not own:
         feedback.warn(
-            f"The product does not hold the terrain that it was flattened to, so {name} is taken for it. "
-            "Any difference between the two goes into the heights."
+            f"The product does not hold the terrain that it was flattened to, so {terrain_name(chosen)} is "
+            "taken for it. Any difference between the two goes into the heights."
         )
     return terrain, own or terrain
 
 
-def _chosen_terrain(options: ImportOptions) -> tuple[Terrain | None, str]:
+def chosen_terrain(options: ImportOptions) -> DemTerrain | LevelTerrain | None:
+    """Return the user's elevation model or level, if there is one."""
     if options.dem:
-        return DemTerrain(options.dem, options.dem_datum), f"the DEM {options.dem.name}"
-    if options.terrain_height_m is not None:
-        level = LevelTerrain(float(options.terrain_height_m))
-        return level, f"a level surface {level.height_m:g} m above the ellipsoid"
-    return None, "its elevation band, which is taken as ellipsoidal"
+        return DemTerrain(options.dem, options.dem_datum)
+    return None if options.terrain_height_m is None else LevelTerrain(float(options.terrain_height_m))
+
+
+def terrain_name(terrain: Terrain) -> str:
+    """Return what the log calls a terrain."""
+    if isinstance(terrain, LevelTerrain):
+        return f"a level surface {terrain.height_m:g} m above the ellipsoid"
+    if isinstance(terrain, DemTerrain):
+        return f"the DEM {terrain.path.name}"
+    return f"the heights in {terrain.band.path.name}, which are taken as ellipsoidal"
 
 
 def _no_terrain_warning(flattening: str, typical_m: float) -> str:

@@ -28,8 +28,10 @@ BLOCK = 256
 class _Dataset(Protocol):
     """An open file of either binding. Failures are raised as `OSError`."""
 
+    def band_count(self) -> int: ...
     def layout(self) -> RasterLayout: ...
     def files(self) -> list[str]: ...
+    def interleaves_pixels(self) -> bool: ...
     def scaling(self, band: int) -> tuple[float, float]: ...
     def read(self, window: Window, band: int, dtype: str) -> NDArray[Any]: ...
     def write(self, window: Window, band: int, values: NDArray[Any]) -> None: ...
@@ -53,6 +55,7 @@ class Raster:
         path: The file.
         layout: Its size, place and meaning.
         files: The file and its sidecars or, for a virtual raster, its sources.
+        interleaves_pixels: Whether reading one band decodes the same pixels of all the others.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -62,8 +65,15 @@ class Raster:
             raise InputError(f"The raster {self.path} does not exist. Check its path.")
         with self._explained():
             self._dataset: _Dataset = binding().open_dataset(str(self.path))
+            if not self._dataset.band_count():
+                self._dataset.close()
+                raise InputError(
+                    f"The raster {self.path} has no bands of its own. If it holds subdatasets, as HDF5 and "
+                    "NetCDF files do, wrap each in a VRT with 'gdal_translate -of VRT', and give those."
+                )
             self.layout = self._dataset.layout()
             self.files = tuple(Path(name) for name in self._dataset.files())
+            self.interleaves_pixels = self._dataset.interleaves_pixels()
 
     def read(self, window: Window | None = None, band: int = 1, dtype: str | None = None) -> NDArray[Any]:
         """Return the stored values of a window, or of the whole band, as (rows, columns)."""

@@ -43,12 +43,14 @@ class Dataset:
         _require(dataset is not None)
         self._dataset = dataset
 
+    def band_count(self) -> int:
+        """Return the number of bands."""
+        return int(self._dataset.RasterCount)
+
     def layout(self) -> RasterLayout:
         """Return the size, place and meaning."""
         source = self._dataset
         bands = [source.GetRasterBand(number + 1) for number in range(source.RasterCount)]
-        if not bands:
-            raise OSError("it has no bands")
         with _checked():
             return RasterLayout(
                 rows=source.RasterYSize,
@@ -67,6 +69,10 @@ class Dataset:
         """Return every file that belongs to the dataset."""
         with _checked():
             return list(self._dataset.GetFileList() or ())
+
+    def interleaves_pixels(self) -> bool:
+        """Return whether the bands of a pixel are stored together."""
+        return bool(self._dataset.GetMetadataItem("INTERLEAVE", "IMAGE_STRUCTURE") == "PIXEL")
 
     def scaling(self, band: int) -> tuple[float, float]:
         """Return a band's scale and offset."""

@@ -31,11 +31,13 @@ class Dataset:
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             self.source = rasterio.open(path, mode, **profile)
 
+    def band_count(self) -> int:
+        """Return the number of bands."""
+        return int(self.source.count)
+
     def layout(self) -> RasterLayout:
         """Return the size, place and meaning."""
         source = self.source
-        if not source.count:
-            raise OSError("it has no bands")
         return RasterLayout(
             rows=source.height,
             columns=source.width,
@@ -52,6 +54,10 @@ class Dataset:
     def files(self) -> list[str]:
         """Return every file that belongs to the dataset."""
         return list(self.source.files)
+
+    def interleaves_pixels(self) -> bool:
+        """Return whether the bands of a pixel are stored together."""
+        return bool(self.source.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL")
 
     def scaling(self, band: int) -> tuple[float, float]:
         """Return a band's scale and offset."""

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -11,14 +10,14 @@ import numpy as np
 
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.geometry.views import centre_and_pixel_size
-from tomosar_plugin.io.stack.dem import Dem
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.io.stack.terrain_checks import check_terrain
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import FEWEST_IMAGES, MOST_IMAGES, Stack
-from tomosar_plugin.model.stack_geometry import Geometry
-from tomosar_plugin.model.stack_sources import DemTerrain, Image, LevelTerrain, Terrain
+from tomosar_plugin.model.stack import FEWEST_IMAGES, LARGEST_SIDE, MOST_IMAGES, Stack
+from tomosar_plugin.model.stack_geometry import Geometry, OrbitGeometry
+from tomosar_plugin.model.stack_sources import Image, LevelTerrain, Terrain
 from tomosar_plugin.model.timing import Timing
 from tomosar_plugin.model.window import Window
 
@@ -60,11 +59,19 @@ def check_image_count(count: int, header: object) -> None:
         )
 
 
-def check_distinct(dates: list[date], header: object) -> None:
+def check_size(shape: tuple[int, int], header: Path) -> None:
+    """Refuse images that are too large. A reader that samples whole rows asks before it does."""
+    if max(shape) > LARGEST_SIDE:
+        raise InputError(
+            f"{header} has {shape[0]} by {shape[1]} pixels. Give a subset of at most {LARGEST_SIDE} a side."
+        )
+
+
+def check_distinct(dates: list[date], header: object, remedy: str = "Keep one image per date.") -> None:
     """Refuse a date that occurs twice."""
     day, count = Counter(dates).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{header} has the date {day} {count} times. Keep one image per date.")
+        raise InputError(f"{header} has the date {day} {count} times. {remedy}")
 
 
 def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: Feedback) -> Stack:
@@ -72,6 +79,25 @@ def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: F
 
     `crop` narrows the stack's window. Only there must the terrain be known.
     """
+    check_size(product.shape, product.header)
+    draft = _draft(product)
+    with StackReader(draft) as reader:
+        _check_view(reader, product.header)
+        centre = centre_and_pixel_size(reader.view, product.shape, draft.geometry.height_m)[0]
+        # Without orbits, the height places the sensor over the whole image's centre, whatever the window.
+        seen_m = None if isinstance(draft.geometry, OrbitGeometry) else _central_height_m(reader)
+    with StackReader(crop(_at_height(replace(draft, centre=centre), seen_m))) as reader:
+        check_terrain(reader, feedback)
+        stack = _at_height(reader.stack, _central_height_m(reader) if seen_m is None else seen_m)
+    with StackReader(stack) as reader:
+        _check_baselines(reader, product.header, feedback)
+        centre, pixel_size_m = centre_and_pixel_size(reader.view, product.shape, stack.geometry.height_m)
+    timing = replace(stack.timing, southern=centre[1] < 0)
+    return replace(stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
+
+
+def _draft(product: Product) -> Stack:
+    """Return the whole stack, with its place on the map still to be found."""
     draft = Stack(
         *product.shape,
         window=Window(0, 0, *product.shape),
@@ -86,19 +112,19 @@ def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: F
         pixel_size_m=(1.0, 1.0),
         headers=(product.header,),
     )
-    if isinstance(product.terrain, LevelTerrain):
-        draft = replace(draft, geometry=replace(draft.geometry, height_m=product.terrain.height_m))
-    with StackReader(draft) as reader:
-        _check_view(reader, product.header)
-        centre = centre_and_pixel_size(reader.view, product.shape, draft.geometry.height_m)[0]
-    draft = crop(replace(draft, centre=centre))
-    with StackReader(draft) as reader:
-        height_m = _ground_height_m(reader, feedback)
-    with StackReader(replace(draft, geometry=replace(draft.geometry, height_m=height_m))) as reader:
-        _check_baselines(reader, product.header, feedback)
-        centre, pixel_size_m = centre_and_pixel_size(reader.view, product.shape, height_m)
-    timing = replace(draft.timing, southern=centre[1] < 0)
-    return replace(reader.stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
+    return _at_height(draft, product.terrain.height_m if isinstance(product.terrain, LevelTerrain) else None)
+
+
+def _at_height(stack: Stack, height_m: float | None) -> Stack:
+    return stack if height_m is None else replace(stack, geometry=replace(stack.geometry, height_m=height_m))
+
+
+def _central_height_m(reader: StackReader) -> float | None:
+    """Return the terrain's height at the window's centre, or failing that its median, if it has any."""
+    heights_m = reader.surface_m(*reader.lattice(window=reader.stack.window))
+    if np.isnan(heights_m).all():
+        return None
+    return float(np.nan_to_num(heights_m[len(heights_m) // 2], nan=np.nanmedian(heights_m)))
 
 
 def _check_view(reader: StackReader, header: Path) -> None:
@@ -116,57 +142,6 @@ def _check_view(reader: StackReader, header: Path) -> None:
             f"With the geometry given for {header}, the radar does not see the ground. "
             "Check the slant range, the orbits and the images' CRS."
         )
-
-
-def _ground_height_m(reader: StackReader, feedback: Feedback) -> float:
-    """Return the terrain's height at the centre, or failing that its median. Check that it is there."""
-    terrain = reader.stack.terrain
-    heights_m = reader.surface_m(*reader.lattice(window=reader.stack.window))
-    name = f"The DEM {terrain.path}" if isinstance(terrain, DemTerrain) else "The product's elevation band"
-    if np.isnan(heights_m).all():
-        raise InputError(f"{name} does not cover the scene, {_whereabouts(reader)}. Give a DEM that does.")
-    typical_m = float(np.nanmedian(heights_m))
-    if isinstance(terrain, DemTerrain):
-        _check_dem(terrain, reader, typical_m, feedback)
-    if (voids := np.isnan(heights_m).mean()) > 0:
-        feedback.warn(f"{name} has no height for about {voids:.0%} of the pixels. They will give no points.")
-    return float(np.nan_to_num(heights_m[len(heights_m) // 2], nan=typical_m))
-
-
-def _check_dem(terrain: DemTerrain, reader: StackReader, typical_m: float, feedback: Feedback) -> None:
-    """Refuse a DEM that ends well short of pixels with data, and say which datum it is taken to have."""
-    rows, columns = (axis.reshape(17, 17)[1::2, 1::2].ravel() for axis in reader.lattice(17))
-    heights_m = np.nan_to_num(reader.surface_m(rows, columns), nan=typical_m)
-    path = terrain.path
-    with ExitStack() as opened:
-        dem = Dem(terrain, opened)
-        degrees = reader.view.ground(rows, columns, heights_m)
-        outside = ~dem.spans(degrees) & np.isfinite(degrees[0])
-    pixels = (Window(int(row), int(column), 1, 1) for row, column in np.c_[rows, columns][outside])
-    whole = reader.stack.window.shape == (reader.stack.rows, reader.stack.columns)
-    if whole and any(reader.stored.read(pixel).any() for pixel in pixels):
-        raise InputError(
-            f"The DEM {path} does not cover about {outside.mean():.0%} of the scene, "
-            f"{_whereabouts(reader)}. Give a larger DEM, or an area of interest."
-        )
-    if dem.datum:
-        feedback.info(f"The DEM's datum, by {'your choice' if terrain.datum else 'its CRS'}: {dem.datum}.")
-    else:
-        feedback.warn(
-            f"The DEM {path.name} states no vertical datum, so its heights are taken as ellipsoidal. If they "
-            "are above sea level, set the DEM's datum: EGM96 for SRTM, EGM2008 for Copernicus."
-        )
-
-
-def _whereabouts(reader: StackReader) -> str:
-    rows, columns = reader.lattice()
-    longitude, latitude = reader.view.ground(
-        rows, columns, np.full(len(rows), reader.stack.geometry.height_m)
-    )
-    return (
-        f"which spans longitudes {np.nanmin(longitude):.4f} to {np.nanmax(longitude):.4f} "
-        f"and latitudes {np.nanmin(latitude):.4f} to {np.nanmax(latitude):.4f}"
-    )
 
 
 def _check_baselines(reader: StackReader, header: Path, feedback: Feedback) -> None:

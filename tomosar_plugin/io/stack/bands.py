@@ -1,30 +1,68 @@
 """Read windows of a stack's bands, however each is stored."""
 
+from abc import ABC, abstractmethod
 from contextlib import ExitStack
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File
 from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.stack_sources import Band, Hdf5Band, RasterBand, RawBand
 from tomosar_plugin.model.window import Window
 
+_MOST_HANDLES = 16
+"""Of one raster. Threads take turns at a handle, and each costs a file descriptor."""
 
-class BandReader(Protocol):
+
+class OpenFiles(ExitStack):
+    """The files of some bands, as a context manager. Bands of one file share its handles."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._rasters: dict[tuple[Path, int], Raster] = {}
+        self._hdf5: dict[Path, Hdf5File] = {}
+
+    def raster(self, source: RasterBand) -> Raster:
+        """Return a band's raster. Interleaved pixels get one handle, as each would decode and cache all."""
+        first = self._handle(source.path, 0)
+        if first.interleaves_pixels:
+            return first
+        return self._handle(source.path, (source.band - 1) % _MOST_HANDLES)
+
+    def hdf5(self, path: Path) -> Hdf5File:
+        """Return an HDF5 file."""
+        if path not in self._hdf5:
+            self._hdf5[path] = self.enter_context(Hdf5File(path))
+        return self._hdf5[path]
+
+    def _handle(self, path: Path, number: int) -> Raster:
+        if (path, number) not in self._rasters:
+            self._rasters[path, number] = self.enter_context(Raster(path))
+        return self._rasters[path, number]
+
+
+class BandReader(ABC):
     """An open band, which threads may share."""
 
-    nodata: float | None
+    nodata: float | None = None
 
+    @abstractmethod
     def read(self, window: Window) -> NDArray[Any]:
         """Return the stored values, (rows, columns)."""
 
+    def read_values(self, window: Window) -> Floats:
+        """Return a real band as float64, with any scale and offset applied and NaN for no data."""
+        return np.asarray(self.read(window), float)
 
-class _RasterReader:
-    def __init__(self, source: RasterBand, shape: tuple[int, int], opened: ExitStack) -> None:
-        self._raster, self._band = opened.enter_context(Raster(source.path)), source.band
+
+class _RasterReader(BandReader):
+    def __init__(self, source: RasterBand, shape: tuple[int, int], opened: OpenFiles) -> None:
+        self._raster, self._band = opened.raster(source), source.band
         layout = self._raster.layout
         self.nodata = layout.nodata
         if (layout.rows, layout.columns) != shape or not 1 <= source.band <= len(layout.bands):
@@ -36,11 +74,12 @@ class _RasterReader:
     def read(self, window: Window) -> NDArray[Any]:
         return self._raster.read(window, self._band)
 
+    def read_values(self, window: Window) -> Floats:
+        return self._raster.read_values(window, self._band)
 
-class _RawReader:
+
+class _RawReader(BandReader):
     """Maps only the rows of one window at a time, so that neither memory nor open files add up."""
-
-    nodata: float | None = None
 
     def __init__(self, source: RawBand, shape: tuple[int, int]) -> None:
         self._source, self._shape, self._pairs = source, shape, source.dtype[1:] == "c4"
@@ -78,11 +117,9 @@ class _RawReader:
         return mapped[:, :, index] if by_pixel else mapped[:, index]
 
 
-class _Hdf5Reader:
-    nodata: float | None = None
-
-    def __init__(self, source: Hdf5Band, shape: tuple[int, int], opened: ExitStack) -> None:
-        self._file = opened.enter_context(Hdf5File(source.path))
+class _Hdf5Reader(BandReader):
+    def __init__(self, source: Hdf5Band, shape: tuple[int, int], opened: OpenFiles) -> None:
+        self._file = opened.hdf5(source.path)
         self._dataset = self._file.dataset(source.dataset)
         self._slice = () if source.index is None else (source.index,)
         found = self._dataset.shape
@@ -97,7 +134,7 @@ class _Hdf5Reader:
         return self._file.read(self._dataset, (*self._slice, *window.slices))
 
 
-def open_band(source: Band, shape: tuple[int, int], opened: ExitStack) -> BandReader:
+def open_band(source: Band, shape: tuple[int, int], opened: OpenFiles) -> BandReader:
     """Open a band that must have `shape` rows and columns. `opened` will close it."""
     if isinstance(source, Hdf5Band):
         return _Hdf5Reader(source, shape, opened)

@@ -1,5 +1,6 @@
 """Read an elevation model in any CRS as ellipsoidal heights."""
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,12 +18,21 @@ from tomosar_plugin.model.raster_layout import RasterLayout
 from tomosar_plugin.model.stack_sources import DemTerrain
 from tomosar_plugin.model.window import Window
 
-_EARTHLY_M = (-1000.0, 9500.0)
+EARTHLY_M = (-1000.0, 9500.0)
+"""The span of the heights that land has."""
+
+_UNITS_M = {"km": 1000.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
+_UNITS_M |= dict.fromkeys(("ft", "ftus", "foot", "feet"), 0.3048)  # The US survey foot is 2 ppm longer.
 
 
 def earthly(heights_m: Floats) -> Floats:
     """Return heights with NaN for those that no land has: undeclared no-data values such as -32768."""
-    return np.where((heights_m > _EARTHLY_M[0]) & (heights_m < _EARTHLY_M[1]), heights_m, np.nan)
+    return np.where((heights_m > EARTHLY_M[0]) & (heights_m < EARTHLY_M[1]), heights_m, np.nan)
+
+
+def other_unit_m(layout: RasterLayout) -> float | None:
+    """Return the length of a raster's unit, if it states one that is not the metre."""
+    return next(filter(None, map(_UNITS_M.get, re.findall("[a-z]+", layout.unit.lower()))), None)
 
 
 def map_grid(path: Path, layout: RasterLayout) -> MapGrid:
@@ -55,6 +65,8 @@ class Dem:
         stated = terrain.datum or stated_datum(CRS(layout.crs_wkt))
         self._datum = VerticalDatum(stated or ELLIPSOID, self._middle_degrees(), f"the DEM {path}")
         self.datum = self._datum.name if stated else None
+        unit_m = other_unit_m(layout)
+        self._to_datum_unit = unit_m / self._datum.unit_m if unit_m else 1.0
 
     def _middle_degrees(self) -> tuple[float, float]:
         middle = self._grid.degrees(np.array([self._layout.rows / 2]), np.array([self._layout.columns / 2]))
@@ -82,7 +94,7 @@ class Dem:
         if (end <= first).any():
             return None
         window = Window(*first.tolist(), *(end - first).tolist())
-        heights_m = self._raster.read_values(window)
+        heights_m = self._raster.read_values(window) * self._to_datum_unit
         if not self._datum.ellipsoidal:
             longitude, latitude = self._grid.degrees(*np.mgrid[window.slices])
             heights_m = self._datum.to_ellipsoid(longitude, latitude, heights_m)

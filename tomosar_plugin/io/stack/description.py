@@ -1,14 +1,15 @@
 """A stack's description as versioned JSON, with paths relative to the folder that holds it.
 
-Each record is an object with its fields and a ``kind``. A field that is absent takes its default,
-so a field with a default can be added without a new version.
+Each record is an object with its fields and a ``kind``. A field that is absent takes its default, so a
+field with a default can be added without a new version. A reader refuses a field or a kind that it does
+not know, as it could change what the pixels mean.
 """
 
 import base64
 import json
 import math
 import os
-from dataclasses import fields, replace
+from dataclasses import MISSING, fields, replace
 from datetime import date
 from pathlib import Path
 from types import UnionType
@@ -19,7 +20,7 @@ import numpy as np
 from tomosar_plugin.model.arrays import Complexes
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.stack import UNDATED, Stack
 from tomosar_plugin.model.stack_geometry import MapGeometry, Orbit, OrbitGeometry, PixelGeometry, Viewing
 from tomosar_plugin.model.stack_sources import (
     DemTerrain,
@@ -56,6 +57,10 @@ _KINDS: dict[type, str] = {
 }
 
 
+class _UnknownNameError(Exception):
+    """A field or a kind that this version does not have."""
+
+
 def describe(stack: Stack, layer: Path) -> str:
     """Return the description that the file `layer` will carry."""
     record = _encode(replace(stack, path=None), layer.parent.resolve())
@@ -71,6 +76,12 @@ def parse_description(text: str, layer: Path) -> Stack:
         if version == FORMAT_VERSION:
             stack: Stack = _decode(document["stack"], Stack, layer.resolve().parent)
             return replace(stack, path=layer)
+    except _UnknownNameError as error:
+        raise InputError(
+            f"The stack layer {layer} was written by TomoSAR {document.get('written_by')} and uses "
+            f"{str(error)[:40]!r}, which TomoSAR {VERSION} does not know. "
+            "Update TomoSAR, or make the stack again."
+        ) from error
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(
             f"The description in the stack layer {layer} is damaged ({error}). Make the stack again."
@@ -83,9 +94,10 @@ def parse_description(text: str, layer: Path) -> Stack:
 
 def _encode(value: Any, folder: Path) -> Any:
     if type(value) in _KINDS:
-        items = {field.name: _encode(getattr(value, field.name), folder) for field in fields(value)}
         return {"kind": _KINDS[type(value)]} | {
-            name: item for name, item in items.items() if item is not None
+            field.name: _encode(item, folder)
+            for field in fields(value)
+            if (item := getattr(value, field.name)) is not None or field.default not in (None, MISSING)
         }
     if isinstance(value, tuple | list):
         return [_encode(item, folder) for item in value]
@@ -97,7 +109,7 @@ def _encode(value: Any, folder: Path) -> Any:
     if isinstance(value, Path):
         return _relative(value, folder)
     if isinstance(value, date):
-        return value.isoformat()
+        return None if value == UNDATED else value.isoformat()
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -113,6 +125,8 @@ def _relative(path: Path, folder: Path) -> str:
 def _decode(value: Any, hint: Any, folder: Path) -> Any:
     if hint == Complexes:
         return np.frombuffer(base64.b64decode(value["complex64_le"]), "<c8").reshape(value["shape"])
+    if isinstance(value, dict) and value["kind"] not in _KINDS.values():
+        raise _UnknownNameError(value["kind"])
     if get_origin(hint) is UnionType:
         return _decode(value, _alternative(value, get_args(hint)), folder)
     if get_origin(hint) is tuple and isinstance(value, list):
@@ -126,7 +140,10 @@ def _decode(value: Any, hint: Any, folder: Path) -> Any:
 
 def _decode_record(value: dict[str, Any], record: type, folder: Path) -> Any:
     hints = get_type_hints(record)
-    nothing = {name: None for name, hint in hints.items() if type(None) in get_args(hint)}
+    if unknown := value.keys() - hints.keys() - {"kind"}:
+        raise _UnknownNameError(min(unknown))
+    required = [field.name for field in fields(record) if field.default is MISSING]
+    nothing = {name: None for name in required if type(None) in get_args(hints[name])}
     items = {name: _decode(item, hints[name], folder) for name, item in value.items() if name != "kind"}
     return record(**nothing | items)
 
@@ -142,7 +159,7 @@ def _decode_scalar(value: Any, hint: Any, folder: Path) -> Any:
     if hint is Path:
         return Path(os.path.normpath(folder / value))
     if hint is date:
-        return date.fromisoformat(value)
+        return UNDATED if value is None else date.fromisoformat(value)
     if hint is float and type(value) in (int, float) and math.isfinite(value):
         return float(value)
     if hint is not float and type(value) is hint:

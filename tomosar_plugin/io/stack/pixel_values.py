@@ -1,14 +1,13 @@
 """A real band's values at any pixels of a stack."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 
 from tomosar_plugin.geometry.block_polynomial import block_of, groups
 from tomosar_plugin.geometry.surface_view import PixelValues
-from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.stack_sources import Band
 from tomosar_plugin.model.window import Window
@@ -17,7 +16,7 @@ InBlock = Callable[[tuple[int, ...], Floats, Floats], Floats]
 """Takes a block with rows and columns in it, and returns their values."""
 
 
-def open_pixel_values(source: Band, shape: tuple[int, int], opened: ExitStack) -> PixelValues:
+def open_pixel_values(source: Band, shape: tuple[int, int], opened: OpenFiles) -> PixelValues:
     """Open a band of `shape` rows and columns. `opened` will close it."""
     band = open_band(source, shape, opened)
 
@@ -26,12 +25,7 @@ def open_pixel_values(source: Band, shape: tuple[int, int], opened: ExitStack) -
         across = np.clip(np.rint(columns), 0, shape[1] - 1).astype(int)
         top, left = int(down.min()), int(across.min())
         window = Window(top, left, int(down.max()) - top + 1, int(across.max()) - left + 1)
-        stored = band.read(window)[down - top, across - left]
-        if band.nodata is None:
-            return np.asarray(stored, float)
-        with np.errstate(over="ignore"):
-            flag = np.array(band.nodata, np.result_type(stored, np.float32))
-        return np.where(stored == flag, np.nan, stored.astype(float))
+        return band.read_values(window)[down - top, across - left]
 
     return partial(block_by_block, nearest)
 

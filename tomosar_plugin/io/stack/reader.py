@@ -1,7 +1,5 @@
 """Read a stack as flattened, calibrated samples with their kz, and put scatterers on the map."""
 
-from contextlib import ExitStack
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +7,7 @@ from tomosar_plugin.geometry.earth import to_geodetic
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.geometry.screen import screen_correction
 from tomosar_plugin.geometry.views import make_view
+from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.pixel_values import open_pixel_values
 from tomosar_plugin.io.stack.samples import SampleReader
 from tomosar_plugin.io.stack.surfaces import open_surface
@@ -34,7 +33,7 @@ class StackReader:
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
         shape = stack.rows, stack.columns
-        with ExitStack() as opened:
+        with OpenFiles() as opened:
             self.view = make_view(stack, lambda band: open_pixel_values(band, shape, opened))
             self.stored = SampleReader(stack, opened)
             self._surface = open_surface(stack.terrain, stack, self.view, opened)

@@ -1,10 +1,8 @@
 """A stack's stored images as complex samples, before any geometry is applied."""
 
-from contextlib import ExitStack
-
 import numpy as np
 
-from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.model.arrays import Complexes, Flags
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.stack_sources import Image
@@ -14,7 +12,7 @@ from tomosar_plugin.model.window import Window
 class ImageReader:
     """One complex image."""
 
-    def __init__(self, image: Image, shape: tuple[int, int], opened: ExitStack) -> None:
+    def __init__(self, image: Image, shape: tuple[int, int], opened: OpenFiles) -> None:
         self._shape = shape
         self._band = open_band(image.band, shape, opened)
         self._imaginary = open_band(image.imaginary, shape, opened) if image.imaginary else None
@@ -58,7 +56,7 @@ class ImageReader:
 class SampleReader:
     """All images of a stack. Interferograms are turned into the equivalent of single-look images."""
 
-    def __init__(self, stack: Stack, opened: ExitStack) -> None:
+    def __init__(self, stack: Stack, opened: OpenFiles) -> None:
         self._stack = stack
         self.images = {
             index: ImageReader(image, (stack.rows, stack.columns), opened)

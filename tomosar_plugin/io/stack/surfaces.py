@@ -1,7 +1,6 @@
 """The ellipsoidal height of a terrain at a stack's pixels."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import lru_cache, partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from tomosar_plugin.geometry.height_grid import HeightGrid
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.geometry.surface_view import PixelValues, SurfaceView
 from tomosar_plugin.geometry.views import View
+from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.dem import Dem, earthly
 from tomosar_plugin.io.stack.pixel_values import block_by_block, open_pixel_values
 from tomosar_plugin.model.arrays import Floats
@@ -24,7 +24,7 @@ _CACHED_BLOCKS = 16
 _REACHES_M = tuple(50.0 * 2**step for step in range(9))
 
 
-def open_surface(terrain: Terrain, stack: Stack, view: View, opened: ExitStack) -> Surface:
+def open_surface(terrain: Terrain, stack: Stack, view: View, opened: OpenFiles) -> Surface:
     """Open a terrain. `opened` will close it."""
     if isinstance(terrain, LevelTerrain):
         return lambda rows, _: np.full(len(rows), terrain.height_m)

@@ -1,6 +1,7 @@
 """Read the table that gives each image's date, perpendicular baseline and temperature."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ from tomosar_plugin.io.tables.columns import TableSource, read_columns
 from tomosar_plugin.io.tables.values import read_celsius, read_dates, read_metres
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.stack import MOST_IMAGES, UNDATED
+
+_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?\s*(rad.*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Acquisition:
 def read_acquisitions(source: TableSource, *, has_kz: bool = False) -> list[Acquisition]:
     """Return a table's rows, in its own order.
 
-    It needs dates and baselines, unless it names kz rasters or the caller `has_kz`.
+    It needs dates and baselines, unless it names kz rasters or the caller `has_kz`. Beside baselines,
+    a kz column of numbers is left out.
     """
     needs = [{"date", "baseline"}, {"file", "kz"}] + ([{"date"}, {"file"}, {"band"}] if has_kz else [])
     columns = read_columns(source, needs, "file, date and bperp_m")
@@ -48,7 +52,7 @@ def read_acquisitions(source: TableSource, *, has_kz: bool = False) -> list[Acqu
         raise InputError(f"The table {source} has {len(lines)} rows. Give at most {MOST_IMAGES} images.")
     given = {kind: column for kind, column in columns.items() if any(column.cells)}
     fields: dict[str, list[Any]] = {kind: given[kind].cells for kind in {"file", "band", "kz"} & given.keys()}
-    if "date" in columns and "baseline" in columns and not has_kz:
+    if "date" in columns and "baseline" in columns and not (has_kz or _are_names(fields.get("kz", []))):
         given["date"] = columns["date"]
         fields["baseline_m"] = read_metres(columns["baseline"])
         fields.pop("kz", None)
@@ -60,6 +64,12 @@ def read_acquisitions(source: TableSource, *, has_kz: bool = False) -> list[Acqu
         Acquisition(line, **{name: values[index] for name, values in fields.items()})
         for index, line in enumerate(lines)
     ]
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Whether most cells are no numbers. Among numbers, the reference's may hold a dash or a word."""
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
+    return 2 * sum(numbers) < len(numbers)
 
 
 def read_temperatures(path: TableSource, dates: Sequence[datetime.date]) -> tuple[float, ...]:

@@ -46,6 +46,12 @@ def readings(text: str) -> dict[str, date]:
     return found
 
 
+def only_date(text: str) -> date | None:
+    """Return the date that a text means, or None if it means none or several."""
+    meanings = set(readings(text).values())
+    return meanings.pop() if len(meanings) == 1 else None
+
+
 def _date(parts: dict[str, str]) -> date | None:
     with suppress(ValueError, OverflowError):
         year = int(parts["y"])

@@ -1,4 +1,4 @@
-"""The cells of a text table, in whichever encoding and with whichever separator it was saved."""
+"""The text of a header or a table, in whichever encoding and with whichever separator it was saved."""
 
 import codecs
 import csv
@@ -33,11 +33,11 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             stored = file.read(LARGEST_TABLE_BYTES + 1)
     except OSError as error:
-        raise InputError(f"The table {path} cannot be read ({error.strerror}). Check its path.") from error
+        raise InputError(f"The file {path} cannot be read ({error.strerror}). Check its path.") from error
     if len(stored) > LARGEST_TABLE_BYTES or stored.startswith(_SPREADSHEETS):
         raise InputError(
-            f"The table {path} is not a text file of at most {LARGEST_TABLE_BYTES >> 20} MB. Save it as CSV, "
-            "or open it in QGIS and choose that layer."
+            f"{path} is not a text file of at most {LARGEST_TABLE_BYTES >> 20} MB. If it is a table, save it "
+            "as CSV, or open it in QGIS and choose that layer."
         )
     encoding = next((name for mark, name in _MARKS.items() if stored.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in stored[:2]:

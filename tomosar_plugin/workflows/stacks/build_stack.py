@@ -15,6 +15,7 @@ from tomosar_plugin.io.formats.built.tracks import (
     single_look_tracks,
     with_kz,
 )
+from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack, check_distinct, check_image_count
 from tomosar_plugin.io.tables.acquisitions import Acquisition, read_acquisitions
 from tomosar_plugin.io.tables.columns import TableSource
@@ -83,11 +84,14 @@ def build_stack(
     feedback = feedback or Feedback()
     check_layer_output(output)
     source = table if table is None or isinstance(table, Table) else input_path(table)
+    options = ImportOptions(
+        dem=input_path(dem) if dem else None, dem_datum=dem_datum or None, terrain_height_m=terrain_height_m
+    )
     places = _places(longitude, latitude)
     tracks = _tracks(_paths(images), source, _paths(kz), interferograms, feedback)
     reference = reference_of(tracks)
     geometry, shape = layer_geometry(tracks, reference, viewing, places, feedback)
-    terrain = layer_terrain(input_path(dem) if dem else None, dem_datum, terrain_height_m, shape, feedback)
+    terrain = layer_terrain(options, shape, feedback)
     feedback.info(
         f"The images are taken as {'interferograms' if interferograms else 'single-look images'}, with "
         f"{'the opposite of their' if conjugate else 'their'} usual phase sign."
@@ -136,7 +140,7 @@ def _tracks(
     else:
         rows = read_acquisitions(table, has_kz=bool(kz_files))
         kz_files = kz_files or _paths(listed_files([row.kz for row in rows], table))
-        _check_rows(rows, table, bool(kz_files), interferograms)
+        _check_rows(rows, table, bool(kz_files), interferograms, feedback)
         files = files or _paths(listed_files([row.file for row in rows], table))
         if not files:
             raise InputError(f"No images were given, and {table} names none. Choose the images.")
@@ -157,10 +161,20 @@ def _tracks_without_table(
     return [Track(Acquisition(line), image) for line, image in enumerate(images)]
 
 
-def _check_rows(rows: list[Acquisition], table: TableSource, has_kz: bool, interferograms: bool) -> None:
+def _check_rows(
+    rows: list[Acquisition], table: TableSource, has_kz: bool, interferograms: bool, feedback: Feedback
+) -> None:
     if not has_kz and any(row.baseline_m is None for row in rows):
         raise InputError(f"The table {table} gives neither baselines nor kz rasters. Add a column bperp_m.")
     if not (interferograms and rows):
         check_image_count(len(rows), table)
-    if not has_kz:
-        check_distinct([row.date for row in rows], table)
+    dates = [row.date for row in rows]
+    if has_kz:
+        feedback.info(f"kz comes from the rasters, so any baselines in {table} are not used.")
+    elif not any(row.file or row.band for row in rows):
+        check_distinct(dates, table, "If they are tracks of one day, add a file or band column.")
+    elif len(set(dates)) < len(dates):
+        feedback.warn(
+            f"{table} has the date {max(dates, key=dates.count)} more than once. "
+            "Those images are taken as tracks of one day, with no motion between them."
+        )

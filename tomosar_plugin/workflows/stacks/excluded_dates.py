@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date, datetime
 
-from tomosar_plugin.io.text.dates import readings
+from tomosar_plugin.io.text.dates import only_date, readings
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.stack import Stack
@@ -29,12 +29,12 @@ def without_dates(stack: Stack, excluded: Iterable[date | str], feedback: Feedba
 
 
 def _stack_date(item: date | str, dates: tuple[date, ...]) -> date:
-    day = item.date() if isinstance(item, datetime) else item
-    meanings = {day} if isinstance(day, date) else set(readings(str(day)).values())
-    if len(meanings) != 1:
-        fault = "can be read in more than one way" if meanings else "is no date"
+    given = item.date() if isinstance(item, datetime) else item
+    day = given if isinstance(given, date) else only_date(str(given))
+    if day is None:
+        fault = "can be read in more than one way" if readings(str(given)) else "is no date"
         raise InputError(f"The date to exclude, {item!r}, {fault}. Write it as in {dates[0]}.")
-    if (day := meanings.pop()) not in dates:
+    if day not in dates:
         nearest = min(dates, key=lambda other: abs(other - day))
         raise InputError(
             f"The date to exclude, {day}, is not in the stack, which runs from {min(dates)} to {max(dates)}. "

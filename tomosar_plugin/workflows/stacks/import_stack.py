@@ -10,12 +10,13 @@ from tomosar_plugin.io.formats import miaplpy
 from tomosar_plugin.io.formats.gamma import product as gamma
 from tomosar_plugin.io.formats.gamma.listing import find_stacks
 from tomosar_plugin.io.formats.isce import product as isce
-from tomosar_plugin.io.formats.options import LARGEST_SIDE, ImportOptions
+from tomosar_plugin.io.formats.isce.folders import find_merged
+from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.formats.snap import product as snap
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack
 from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
 from tomosar_plugin.io.tables.acquisitions import read_temperatures
-from tomosar_plugin.io.text.dates import readings
+from tomosar_plugin.io.text.dates import only_date
 from tomosar_plugin.model.area import Area
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
@@ -25,9 +26,17 @@ from tomosar_plugin.model.table import Table
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, write_stack_layer
 
+
+def _snap_headers(source: Path) -> list[Path]:
+    """Among RSLCs, a ``.dim`` without its ``.data`` only lends its orbits to an export for StaMPS."""
+    headers = snap.find_headers(source)
+    has_images = any(header.with_suffix(".data").is_dir() for header in headers)
+    return [] if headers and not has_images and source.is_dir() and find_stacks(source) else headers
+
+
 _FORMATS = {
-    "a SNAP BEAM-DIMAP product (.dim)": (snap.find_headers, snap.read_product),
-    "an ISCE2 merged folder": (isce.find_headers, isce.read_product),
+    "a SNAP BEAM-DIMAP product (.dim)": (_snap_headers, snap.read_product),
+    "an ISCE2 merged folder": (find_merged, isce.read_product),
     "a MiaplPy slcStack.h5": (miaplpy.find_headers, miaplpy.read_product),
     "GAMMA RSLCs with .par headers (a folder or an SLC table)": (find_stacks, gamma.read_product),
 }
@@ -158,10 +167,9 @@ def input_path(path: str | os.PathLike[str]) -> Path:
 
 
 def _one_date(given: date | str) -> date:
-    meanings = set(readings(str(given)).values())
-    if len(meanings) != 1:
+    if not (day := only_date(str(given))):
         raise InputError(f"The reference date is {given!r}. Write it as 2020-06-25.")
-    return meanings.pop()
+    return day
 
 
 def _read_product(path: Path, options: ImportOptions, feedback: Feedback) -> Product:
@@ -179,12 +187,7 @@ def _read_product(path: Path, options: ImportOptions, feedback: Feedback) -> Pro
 
 
 def _checked(product: Product, options: ImportOptions, feedback: Feedback) -> Product:
-    """Apply the limits and the choices that are the same for every format."""
-    if max(product.shape) > LARGEST_SIDE:
-        raise InputError(
-            f"{product.header} has {product.shape[0]} by {product.shape[1]} pixels. "
-            f"Give a subset of at most {LARGEST_SIDE} a side."
-        )
+    """Apply the choices that are the same for every format."""
     if options.reference_date not in (None, own := product.dates[product.reference_index]):
         raise InputError(
             f"{product.header} records the reference date {own}, not {options.reference_date}. Leave it out."
@@ -194,7 +197,7 @@ def _checked(product: Product, options: ImportOptions, feedback: Feedback) -> Pr
         if options.conjugate
         else "Phase sign: assumed to be this format's usual one, in which an echo's phase falls with range."
     )
-    return replace(product, conjugated=product.conjugated != options.conjugate)
+    return replace(product, conjugated=options.conjugate)
 
 
 def _with_temperatures(stack: Stack, table: str | os.PathLike[str] | Table, feedback: Feedback) -> Stack:

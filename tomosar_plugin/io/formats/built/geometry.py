@@ -1,7 +1,6 @@
 """The geometry and the terrain of a stack that is built from layers."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import cast
 
@@ -13,8 +12,10 @@ from tomosar_plugin.geometry.pixel_view import PixelView
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
 from tomosar_plugin.io.formats.built.grids import check_real, shared_grid
 from tomosar_plugin.io.formats.built.tracks import Track
+from tomosar_plugin.io.formats.options import ImportOptions, chosen_terrain, terrain_name
 from tomosar_plugin.io.rasters.raster import read_layout
-from tomosar_plugin.io.stack.dem import earthly
+from tomosar_plugin.io.stack.bands import OpenFiles
+from tomosar_plugin.io.stack.dem import other_unit_m
 from tomosar_plugin.io.stack.pixel_values import open_pixel_values
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
@@ -50,30 +51,22 @@ def layer_geometry(
     return geometry, shape
 
 
-def layer_terrain(
-    dem: Path | None, datum: str | None, height_m: float | None, shape: tuple[int, int], feedback: Feedback
-) -> Terrain:
+def layer_terrain(options: ImportOptions, shape: tuple[int, int], feedback: Feedback) -> Terrain:
     """Return the surface that the images were flattened to, and report it."""
     feedback.info("The images are taken as flattened to the terrain. No phase is removed.")
-    if dem and height_m is not None:
-        raise InputError("Both a DEM and a constant height are given. Give only one of the two.")
-    if dem:
-        layout = read_layout(dem)
-        if layout.crs_wkt or (layout.rows, layout.columns) != shape:
-            return DemTerrain(dem, datum)
-        return _pixel_terrain(dem, datum, feedback)
-    if height_m is None:
+    terrain = chosen_terrain(options)
+    if terrain is None:
         feedback.warn(
             "There is no DEM, so the ground is put at 0 m on the ellipsoid and Z is the height above the "
             "ground. For absolute heights, give the DEM that the images were flattened to."
         )
         return LevelTerrain(0.0)
-    if np.isnan(earthly(np.array(height_m))):
-        raise InputError(f"The constant height is {height_m}. Give the ground's metres above the ellipsoid.")
-    if datum not in (None, ELLIPSOID):
-        raise InputError(f"A constant height counts from the ellipsoid, not {datum}. Leave the datum out.")
-    feedback.info(f"Heights count from a level surface {height_m:g} m above the ellipsoid.")
-    return LevelTerrain(float(height_m))
+    if isinstance(terrain, DemTerrain):
+        layout = read_layout(terrain.path)
+        if not layout.crs_wkt and (layout.rows, layout.columns) == shape:
+            return _pixel_terrain(terrain.path, terrain.datum, feedback)
+    feedback.info(f"Heights count from {terrain_name(terrain)}.")
+    return terrain
 
 
 def _pixel_terrain(dem: Path, datum: str | None, feedback: Feedback) -> Terrain:
@@ -83,6 +76,11 @@ def _pixel_terrain(dem: Path, datum: str | None, feedback: Feedback) -> Terrain:
             f"The DEM {dem} is on the images' own pixels, where heights must be above the ellipsoid and not "
             f"{datum}. Give a DEM that has a CRS."
         )
+    if other_unit_m(layout := read_layout(dem)):
+        raise InputError(
+            f"The DEM {dem} is on the images' own pixels, where heights must be in metres and not "
+            f"{layout.unit!r}. Convert it, or give a DEM that has a CRS."
+        )
     report = feedback.info if datum else feedback.warn
     report(f"The DEM {dem.name} has no CRS. It is taken as each pixel's height above the ellipsoid.")
     return PixelTerrain(RasterBand(dem))
@@ -90,7 +88,7 @@ def _pixel_terrain(dem: Path, datum: str | None, feedback: Feedback) -> Terrain:
 
 def _check_look_direction(geometry: PixelGeometry, shape: tuple[int, int], feedback: Feedback) -> None:
     """Range grows along the columns or the rows, so the radar must look along one of them."""
-    with ExitStack() as opened:
+    with OpenFiles() as opened:
         view = PixelView(geometry, shape, lambda band: open_pixel_values(band, shape, opened))
     east, north, _ = local_axes(view.centre)
     bearings_deg = np.degrees(np.arctan2(dot(view.steps_ecef, east), dot(view.steps_ecef, north)))

@@ -5,7 +5,7 @@ import re
 from datetime import date
 from pathlib import Path
 
-from tomosar_plugin.io.text.dates import readings
+from tomosar_plugin.io.text.dates import only_date
 from tomosar_plugin.io.text.reading import read_text
 from tomosar_plugin.model.errors import InputError
 
@@ -58,10 +58,9 @@ class Header:
     def day(self) -> date:
         """Return the date of the acquisition."""
         words = self.text("date").split()
-        meanings = set(readings(" ".join(words[:3])).values())
-        if len(meanings) != 1:
+        if not (day := only_date(" ".join(words[:3]))):
             raise self.fault("date", "a year, month and day such as 2020 06 25")
-        return meanings.pop()
+        return day
 
     def fault(self, keyword: str, expected: str) -> InputError:
         """Return the error for a value that is not what it must be."""

@@ -3,8 +3,10 @@
 import os
 import re
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
+from tomosar_plugin.io.formats.options import choose_polarisation, polarisation_in
 from tomosar_plugin.io.text.dates import dates_in_name
 from tomosar_plugin.io.text.reading import read_text
 from tomosar_plugin.model.errors import InputError
@@ -12,7 +14,7 @@ from tomosar_plugin.model.errors import InputError
 _NAME = re.compile(r"([^.].*[._](r?slc))([._]par)?", re.IGNORECASE)
 _TABLE_ENTRY = re.compile(r"\S[._]par\b", re.IGNORECASE)
 _SNIFFED_BYTES = 4096
-_POLARISATIONS = ("VV", "HH", "VH", "HV")
+_BURSTS = re.compile(r"[._]?tops[._]par\W*$", re.IGNORECASE)
 _GAP = re.compile(r"[\s,;|]+")
 _LONGEST_LINE = 2048
 
@@ -42,24 +44,16 @@ def find_stacks(source: Path) -> list[Path]:
 def list_entries(source: Path, polarisation: str | None) -> list[Entry]:
     """Return the images of one polarisation, by default a co-polar one."""
     entries = _in_folder(source) if source.is_dir() else _in_table(source)
-    present = [name for name in _POLARISATIONS if any(_polarisation(entry) == name for entry in entries)]
-    chosen = polarisation.strip().upper() if polarisation else next(iter(present), "")
-    if chosen and chosen not in present:
-        raise InputError(
-            f"{source} has no polarisation {polarisation!r}; its files name {', '.join(present) or 'none'}. "
-            "Choose among those, or leave it out."
-        )
-    entries = [entry for entry in entries if _polarisation(entry) in (chosen, "")]
-    return _resampled(entries) if source.is_dir() else entries
+    chosen = choose_polarisation(
+        polarisation, {polarisation_in(entry.image.name) for entry in entries}, source
+    )
+    entries = [entry for entry in entries if polarisation_in(entry.image.name) in (chosen, "")]
+    return _resampled(_joined(entries)) if source.is_dir() else entries
 
 
 def is_resampled(entry: Entry) -> bool:
     """Return whether an image is named as an RSLC."""
     return entry.image.name.lower().endswith("rslc")
-
-
-def _polarisation(entry: Entry) -> str:
-    return next((word for word in re.split(r"[._-]", entry.image.name.upper()) if word in _POLARISATIONS), "")
 
 
 def _members(folder: Path) -> list[Path]:
@@ -89,14 +83,33 @@ def _in_folder(folder: Path) -> list[Entry]:
     ]
 
 
+def _named_day(entry: Entry) -> tuple[date, ...]:
+    return tuple(dates_in_name(entry.image.name)[-1:])
+
+
+def _joined(entries: list[Entry]) -> list[Entry]:
+    """Leave out the files of bursts, which have a ``tops_par`` too. Their date must have a mosaic."""
+    marked = {
+        path.with_name(path.name[: found.start()].lower())
+        for folder in {entry.image.parent for entry in entries}
+        for path in folder.iterdir()
+        if (found := _BURSTS.search(path.name)) and found.start()
+    }
+    bursts = [entry for entry in entries if entry.image.with_name(entry.image.name.lower()) in marked]
+    mosaics = [entry for entry in entries if entry not in bursts]
+    days = set(map(_named_day, mosaics))
+    if alone := [entry.image for entry in bursts if _named_day(entry) not in days]:
+        raise InputError(
+            f"{alone[0]} holds bursts, and its date has no mosaic. Join them with SLC_mosaic_S1_TOPS, "
+            "or list the dates to use in an SLC table."
+        )
+    return mosaics
+
+
 def _resampled(entries: list[Entry]) -> list[Entry]:
     """Leave out the SLCs from which the folder's RSLCs were made. The reference may have no RSLC."""
-    done = {tuple(dates_in_name(entry.image.name)[-1:]) for entry in entries if is_resampled(entry)}
-    return [
-        entry
-        for entry in entries
-        if is_resampled(entry) or tuple(dates_in_name(entry.image.name)[-1:]) not in done
-    ]
+    done = {_named_day(entry) for entry in entries if is_resampled(entry)}
+    return [entry for entry in entries if is_resampled(entry) or _named_day(entry) not in done]
 
 
 def _in_table(table: Path) -> list[Entry]:
@@ -109,7 +122,7 @@ def _in_table(table: Path) -> list[Entry]:
 
 def _entry(table: Path, number: int, line: str) -> Entry:
     """Cut a line where both halves name files, so that paths may hold spaces."""
-    if re.search(r"tops[._]par\W*$", line.lower()):
+    if _BURSTS.search(line):
         raise InputError(
             f"Line {number} of {table} lists bursts. Join them with SLC_mosaic_S1_TOPS, "
             "and list one image and its header per date."

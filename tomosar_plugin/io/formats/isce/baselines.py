@@ -4,7 +4,6 @@ ISCE2 computes its grids and text files for a radar that looks right, whichever 
 that looks left they are of no use, and the range offsets of the co-registration are taken in their place.
 """
 
-from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from tomosar_plugin.io.formats.isce.folders import Merged
 from tomosar_plugin.io.formats.isce.images import is_present, open_image
 from tomosar_plugin.io.formats.isce.keyed_text import keyed_numbers
 from tomosar_plugin.io.formats.isce.sight import Sight
-from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.io.text.dates import dates_in_name
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
@@ -70,7 +69,7 @@ def _from_grids(paths: list[Path], feedback: Feedback) -> list[float]:
 def _read_grid(path: Path) -> Floats:
     image = open_image(path)
     if not image.is_complex and np.prod(image.shape) <= _LARGEST_GRID_POINTS:
-        with ExitStack() as opened:
+        with OpenFiles() as opened:
             grid = open_band(image.bands[0], image.shape, opened).read(Window(0, 0, *image.shape))
         if np.isfinite(grid).all():
             return grid.astype(float)

@@ -4,7 +4,6 @@ The file name within an ``.xml`` is never used, as it is wrong once the folder h
 """
 
 import re
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,12 +11,13 @@ import numpy as np
 
 from tomosar_plugin.io.formats.isce.component import Component, to_number
 from tomosar_plugin.io.formats.isce.virtual import check_sources
-from tomosar_plugin.io.formats.options import LARGEST_SIDE
 from tomosar_plugin.io.rasters.raster import read_layout
-from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.io.stack.assembly import check_size
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.io.text.reading import read_text
 from tomosar_plugin.io.text.xml_header import read_xml
 from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.stack import LARGEST_SIDE
 from tomosar_plugin.model.stack_sources import RasterBand, RawBand
 
 _MOST_BANDS = 100
@@ -58,7 +58,7 @@ def open_image(path: Path) -> IsceImage:
             _check_agreement(xml, image.shape, vrt, _virtual_shape(vrt))
         if len(image.bands) > 1:
             _check_interleave(image.bands[0], xml)
-        with ExitStack() as opened:
+        with OpenFiles() as opened:
             open_band(image.bands[0], image.shape, opened)
         return image
     if vrt.is_file():
@@ -90,8 +90,7 @@ def _from_xml(path: Path, header: Component) -> IsceImage:
 
 def _from_gdal(path: Path) -> IsceImage:
     layout = read_layout(path)
-    if max(layout.rows, layout.columns) > LARGEST_SIDE:
-        raise InputError(f"{path} has more than {LARGEST_SIDE} rows or columns. Check its header.")
+    check_size((layout.rows, layout.columns), path)
     bands = tuple(RasterBand(path, band + 1) for band in range(len(layout.bands)))
     return IsceImage((layout.rows, layout.columns), bands, np.dtype(layout.dtype).kind == "c")
 

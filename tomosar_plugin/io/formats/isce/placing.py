@@ -91,6 +91,7 @@ def with_baselines(
             f"The DEM {options.dem.name} is not used: {stack.header} has no orbits with which to flatten its "
             f"images anew. Heights count from {sight.bands.height.path.name}, to which they were flattened."
         )
+        options = replace(options, dem=None, dem_datum=None)
     bands, images, dates = sight.bands, tuple(stack.images.values()), tuple(stack.images)
     chosen = options.reference_date
     index = dates.index(chosen) if chosen in dates else int(np.argmin(np.abs(baselines_m)))

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from tomosar_plugin.io.formats.isce.baselines import read_baselines
-from tomosar_plugin.io.formats.isce.folders import Merged, find_merged, read_merged
+from tomosar_plugin.io.formats.isce.folders import Merged, read_merged
 from tomosar_plugin.io.formats.isce.placing import Resampled, check_polarisation, with_baselines, with_orbits
 from tomosar_plugin.io.formats.isce.sight import Sight
 from tomosar_plugin.io.formats.isce.swaths import read_swaths, reference_folder
@@ -15,11 +15,6 @@ from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.stack_sources import Image
 
 _SENTINEL_1_WAVELENGTH_M = 0.05546576
-
-
-def find_headers(source: Path) -> list[Path]:
-    """Return the merged folder that a work folder, or a folder or an image within it, stands for."""
-    return find_merged(source)
 
 
 def read_product(folder: Path, options: ImportOptions, feedback: Feedback) -> Product:

@@ -1,7 +1,6 @@
 """How the radar saw a scene, from the place and the line of sight that ISCE2 gives each pixel."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from tomosar_plugin.geometry.earth import dot, length, to_ecef, upward
 from tomosar_plugin.geometry.flight_arc import local_axes
-from tomosar_plugin.io.stack.bands import open_band
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.stack_sources import Band
@@ -52,7 +51,7 @@ def sample_lattice(bands: Iterable[Band], shape: tuple[int, int]) -> Floats:
     rows = np.unique(np.linspace(0, shape[0] - 1, _ROWS).astype(int))
     columns = np.unique(np.linspace(0, shape[1] - 1, _COLUMNS).astype(int))
     values = list(np.meshgrid(rows, columns, indexing="ij"))
-    with ExitStack() as opened:
+    with OpenFiles() as opened:
         for band in bands:
             reader = open_band(band, shape, opened)
             values.append(

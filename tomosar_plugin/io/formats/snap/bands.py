@@ -7,14 +7,13 @@ from datetime import date
 from pathlib import Path
 from xml.etree.ElementTree import Element  # nosec B405  # The type alone: read_xml parses.
 
+from tomosar_plugin.io.formats.options import choose_polarisation, polarisation_in
 from tomosar_plugin.io.text.dates import dates_in_name
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.stack_sources import Image, PixelTerrain, RawBand
 
 _ENVI_TYPES = {"1": "u1", "2": "i2", "3": "i4", "4": "f4", "5": "f8", "12": "u2", "13": "u4"}
 _ENVI_ORDERS = {"0": "<", "1": ">"}
-_POLARISATIONS = ("VV", "HH", "VH", "HV")
-"""In the order of preference: co-polar echoes are the stronger."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +61,7 @@ class Bands:
                 f"{self._path} has no dated i_ and q_ bands. "
                 "Give a co-registered stack of complex images or interferograms."
             )
-        present = [name for name in (*_POLARISATIONS, "") if any(band.polarisation == name for band in found)]
-        chosen = polarisation.strip().upper() if polarisation else present[0]
-        if chosen not in present:
-            raise InputError(
-                f"{self._path} has no polarisation {polarisation!r}; its bands name "
-                f"{', '.join(filter(None, present)) or 'none'}. Choose among those, or leave it out."
-            )
+        chosen = choose_polarisation(polarisation, {band.polarisation for band in found}, self._path)
         return [band for band in found if band.polarisation == chosen]
 
     def image(self, band: ComplexBand) -> Image:
@@ -133,5 +126,4 @@ class Bands:
 def _complex_band(name: str) -> ComplexBand:
     words = name.upper().split("_")
     dates = dates_in_name(name)
-    polarisation = next((word for word in words if word in _POLARISATIONS), "")
-    return ComplexBand(name, tuple(dates[:2] if "IFG" in words else dates[-1:]), polarisation)
+    return ComplexBand(name, tuple(dates[:2] if "IFG" in words else dates[-1:]), polarisation_in(name))
