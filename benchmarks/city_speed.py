@@ -13,7 +13,7 @@ import numpy as np
 
 import tomosar_plugin as ts
 from benchmarks.peers import one_pass
-from benchmarks.timing import print_table, seconds
+from benchmarks.timing import peak_mb, print_table, seconds
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.stack import StackTile
 from tomosar_plugin.model.window import NEIGHBOURHOOD
@@ -104,6 +104,4 @@ class _Stopwatch(ts.Feedback):
 if __name__ == "__main__":
     watch = _Stopwatch(float(sys.argv[2]))
     ts.invert(sys.argv[1], _SEARCH, Path(sys.argv[1]).with_name("start.las"), feedback=watch)
-    # Linux's other figure, in getrusage, starts from that of the parent process.
-    peak_mb = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-    print(f"{time.time() - watch.started:.1f} s,{peak_mb:.0f} MB,")
+    print(f"{time.time() - watch.started:.1f} s,{peak_mb():.0f} MB,")

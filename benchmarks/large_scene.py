@@ -2,18 +2,15 @@
 
 import argparse
 import math
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import tomosar_plugin as ts
 from benchmarks.raw_scene import DATES, write_scene
+from benchmarks.timing import in_fresh_process, peak_mb
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult
 
 _SEARCH = ts.Search((-15, 120))
@@ -40,21 +37,13 @@ def _run(folder: Path, side: int, limits: dict[str, Any]) -> list[str]:
 
 
 def _row(side: int, stage: str, seconds: float) -> str:
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-        20 if sys.platform == "darwin" else 10
-    )
-    return f"| {side**2:,} | {stage} | {seconds:.1f} | {1e6 * seconds / side**2:.2f} | {peak_mb:.0f} |"
-
-
-def _in_fresh_process(work: Callable[..., Any], *arguments: object) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
+    return f"| {side**2:,} | {stage} | {seconds:.1f} | {1e6 * seconds / side**2:.2f} | {peak_mb():.0f} |"
 
 
 def _measure(side: int, limits: dict[str, Any]) -> str:
     with tempfile.TemporaryDirectory() as scratch:
-        _in_fresh_process(write_scene, Path(scratch), side)
-        return "\n".join(_in_fresh_process(_run, Path(scratch), side, limits))
+        in_fresh_process(write_scene, Path(scratch), side)
+        return "\n".join(in_fresh_process(_run, Path(scratch), side, limits))
 
 
 def main() -> None:

@@ -2,6 +2,10 @@
 
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
 
 
 def seconds(work: Callable[[], object], runs: int = 3) -> float:
@@ -12,6 +16,17 @@ def seconds(work: Callable[[], object], runs: int = 3) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_mb() -> float:
+    """Return this process's peak memory, on Linux. The figure in getrusage starts from its parent's."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+def in_fresh_process(work: Callable[..., Any], *arguments: object) -> Any:
+    """Return the result of some work that is done in a new process."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

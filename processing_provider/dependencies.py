@@ -1,7 +1,7 @@
 """Which Python packages the tools need, and what to tell a user who lacks one."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from importlib import import_module, metadata
 from importlib.util import find_spec
@@ -18,14 +18,12 @@ class Requirement:
         oldest: Its oldest usable release.
         broken: A release series that crashes QGIS.
         module: What Python calls it, if that differs.
-        only_for: The id of the one tool that needs it, if the others run without it.
     """
 
     name: str
     oldest: str
     broken: str | None = None
     module: str | None = None
-    only_for: str | None = None
 
     def __str__(self) -> str:
         return f"{self.name}>={self.oldest}" + (f",!={self.broken}.*" if self.broken else "")
@@ -47,11 +45,14 @@ REQUIREMENTS = (
     Requirement("lazrs", "0.5"),
     Requirement("pyproj", "3.3"),
     Requirement("threadpoolctl", "3.0"),
-    Requirement("PyWavelets", "1.1", module="pywt", only_for="waveletcs"),
 )
 
-EXTRAS = (Requirement("h5py", "3.7"), Requirement("matplotlib", "3.5"))
-"""Installed with the rest, but needed only for HDF5 stacks and for figures."""
+EXTRAS = (
+    Requirement("PyWavelets", "1.1", module="pywt"),
+    Requirement("h5py", "3.7"),
+    Requirement("matplotlib", "3.5"),
+)
+"""Installed with the rest, but needed only for wavelets, for HDF5 stacks and for figures."""
 
 
 def all_faults() -> list[str]:
@@ -59,9 +60,9 @@ def all_faults() -> list[str]:
     return [fault for needed in REQUIREMENTS + EXTRAS if (fault := _fault(needed, _installed_version))]
 
 
-def installation_advice(tool: str | None = None) -> str:
-    """Return what to install for all tools or for one, if anything. Imports nothing, so it is safe."""
-    return _advice(_installed_version, tool)
+def installation_advice(extras: Collection[str] = ()) -> str:
+    """Return what to install for all tools, and of these `extras`. Imports nothing, so it is safe."""
+    return _advice(_installed_version, extras)
 
 
 def import_dependencies() -> str:
@@ -102,11 +103,11 @@ def _fault(requirement: Requirement, version_of: Callable[[Requirement], str | N
     )
 
 
-def _advice(version_of: Callable[[Requirement], str | None], tool: str | None = None) -> str:
-    required = [needed for needed in REQUIREMENTS if needed.only_for in (None, tool)]
+def _advice(version_of: Callable[[Requirement], str | None], extras: Collection[str] = ()) -> str:
+    required = [*REQUIREMENTS, *(extra for extra in EXTRAS if extra.name in extras)]
     faults = [fault for needed in required if (fault := _fault(needed, version_of))]
     if not faults:
         return ""
     return tr(
-        "The tools cannot run: {faults}.\nIn QGIS, choose Plugins > TomoSAR > Install Python Packages."
+        "Packages are needed: {faults}.\nIn QGIS, choose Plugins > TomoSAR > Install Python Packages."
     ).format(faults="; ".join(faults))

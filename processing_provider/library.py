@@ -12,6 +12,7 @@ from pathlib import Path
 from .translation import tr
 
 PLUGIN_FOLDER = Path(__file__).resolve().parents[1]
+ICON = str(PLUGIN_FOLDER / "resources" / "icon.svg")
 LIBRARY = "tomosar_plugin"
 
 

@@ -42,8 +42,8 @@ _TIMES_OPENED: Counter[Path] = Counter()
 class _Group:
     """The place in the layer tree for the results of one run, of a tool or of a whole model."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, stack_id: str) -> None:
+        self._name, self._stack_id = name, stack_id
         self._node: QgsLayerTreeGroup | None = None
 
     def adopt(self, node: QgsLayerTreeLayer, root: QgsLayerTreeGroup) -> None:
@@ -51,6 +51,8 @@ class _Group:
         if self._node is None or sip.isdeleted(self._node):
             names = (self._name if number == 1 else f"{self._name} ({number})" for number in count(1))
             self._node = root.insertGroup(0, next(name for name in names if root.findGroup(name) is None))
+            if (stack := root.findLayer(self._stack_id)) is not None:
+                stack.setItemVisibilityChecked(False)
         place = sum(_rank(other) <= _rank(node) for other in self._node.findLayers())
         self._node.insertChildNode(place, node.clone())
         node.parent().removeChildNode(node)
@@ -63,9 +65,10 @@ def _rank(node: QgsLayerTreeLayer) -> tuple[bool, bool]:
 class _Styler(QgsProcessingLayerPostProcessorInterface):
     """Applies a layer's styles, switches the layer on or off, and moves it into the run's group."""
 
-    def __init__(self, styles: Mapping[str, Path], visible: bool, group: _Group | None) -> None:
+    def __init__(self, styles: Mapping[str, Path], visible: bool) -> None:
         super().__init__()
-        self._styles, self._visible, self.group = styles, visible, group
+        self._styles, self._visible = styles, visible
+        self.group: _Group | None = None
 
     def postProcessLayer(
         self, layer: QgsMapLayer, context: QgsProcessingContext, feedback: QgsProcessingFeedback
@@ -76,7 +79,7 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
             return
         node.setItemVisibilityChecked(self._visible)
         node.setExpanded(self._visible)
-        if group := _group_of(context):
+        if group := next((each.group for each in _stylers(context) if each.group), None):
             group.adopt(node, root)
         if isinstance(layer, QgsPointCloudLayer):
             _remove_outdated(layer, context.project())
@@ -108,15 +111,15 @@ def _remove_outdated(layer: QgsPointCloudLayer, project: QgsProject) -> None:
             project.removeMapLayer(other.id())
 
 
-def _group_of(context: QgsProcessingContext) -> _Group | None:
-    stylers = (details.postProcessor() for details in context.layersToLoadOnCompletion().values())
-    return next((each.group for each in stylers if isinstance(each, _Styler) and each.group), None)
+def _stylers(context: QgsProcessingContext) -> list[_Styler]:
+    finishers = (details.postProcessor() for details in context.layersToLoadOnCompletion().values())
+    return [each for each in finishers if isinstance(each, _Styler)]
 
 
 def _finish_with(
-    context: QgsProcessingContext, source: str, styles: Mapping[str, Path], visible: bool, group: str | None
+    context: QgsProcessingContext, source: str, styles: Mapping[str, Path], visible: bool
 ) -> None:
-    styler = _Styler(styles, visible, _group_of(context) or (_Group(group) if group else None))
+    styler = _Styler(styles, visible)
     _STYLERS.difference_update([old for old in list(_STYLERS) if sip.isdeleted(old)])
     _STYLERS.add(styler)
     context.layerToLoadOnCompletionDetails(source).setPostProcessor(styler)
@@ -128,32 +131,33 @@ def _request(context: QgsProcessingContext, source: str, title: str, kind: int) 
     context.addLayerToLoadOnCompletion(source, details)
 
 
-def style_on_completion(
-    context: QgsProcessingContext, path: str, visible: bool = True, *, group: str | None = None
-) -> None:
-    """Style the layer at `path` by the ``.qml`` beside it, if it is to be opened when the tool ends.
+def group_on_completion(context: QgsProcessingContext, name: str, stack: QgsMapLayer | None = None) -> None:
+    """Gather all that the run loads through this module in one group. Call it last: a later name wins.
 
-    The first `group` that a run names gets all the layers that it loads through this module.
+    The `stack` is switched off, since its grey would show between the points.
     """
+    group = _Group(name, stack.id() if stack else "")
+    for styler in _stylers(context):
+        styler.group = group
+
+
+def style_on_completion(context: QgsProcessingContext, path: str, visible: bool = True) -> None:
+    """Style the layer at `path` by the ``.qml`` beside it, if it is to be opened when the tool ends."""
     if context.willLoadLayerOnCompletion(path):
-        _finish_with(context, path, {"": Path(path).with_suffix(".qml")}, visible, group)
+        spare = Path(f"{path}.qml")  # The library writes this one if the usual name is taken.
+        _finish_with(
+            context, path, {"": spare if spare.exists() else Path(path).with_suffix(".qml")}, visible
+        )
 
 
-def load_on_completion(
-    context: QgsProcessingContext, path: str, title: str, visible: bool, *, group: str | None = None
-) -> None:
+def load_on_completion(context: QgsProcessingContext, path: str, title: str, visible: bool) -> None:
     """Have the raster at `path` added to the project, styled, when the tool ends."""
     _request(context, path, title, QgsProcessingUtils.LayerHint.Raster)
-    style_on_completion(context, path, visible, group=group)
+    style_on_completion(context, path, visible)
 
 
 def load_cloud_on_completion(
-    context: QgsProcessingContext,
-    path: str | Path,
-    title: str,
-    *,
-    feedback: QgsProcessingFeedback | None = None,
-    group: str | None = None,
+    context: QgsProcessingContext, path: Path, title: str, feedback: QgsProcessingFeedback
 ) -> bool:
     """Have a written cloud added to the project, styled, through a copy if this QGIS cannot open it.
 
@@ -161,9 +165,8 @@ def load_cloud_on_completion(
     """
     if context.project() is None:
         return False
-    feedback = feedback or context.feedback() or QgsProcessingFeedback()
     try:
-        display = _prepare(Path(path), feedback)
+        display = _prepare(path, feedback)
         layer = _open(display, title, context)
     except (TomoSARError, OSError) as error:
         why = tr("Cancelled.") if isinstance(error, CancelledError) else error
@@ -174,8 +177,15 @@ def load_cloud_on_completion(
     context.temporaryLayerStore().addMapLayer(layer)
     _request(context, layer.id(), title, QgsProcessingUtils.LayerHint.UnknownType)
     styles = {_CLOUD_STYLES[name]: style for name, style in display.styles.items()}
-    _finish_with(context, layer.id(), styles, True, group or title)
+    _finish_with(context, layer.id(), styles, True)
     return True
+
+
+def cloud_file(source: str) -> Path:
+    """Return the cloud that a layer's source shows. A copy for the map is in ``<cloud>.display``."""
+    path = Path(source)
+    is_copy = path.parent.suffix == ".display" and path.parent.stem.lower().endswith((".las", ".laz"))
+    return path.parent.with_suffix("") if is_copy else path
 
 
 def _prepare(cloud: Path, feedback: QgsProcessingFeedback) -> "Display":

@@ -10,7 +10,7 @@ from qgis.PyQt.QtWidgets import QAction, QPushButton
 
 from .diagnostics import show_diagnostics
 from .installer.dialog import InstallerDialog
-from .library import PLUGIN_FOLDER
+from .library import ICON
 from .translation import tr
 
 MENU = "&TomoSAR"
@@ -49,7 +49,7 @@ class Menu:
             action.deleteLater()
 
     def _add(self, name: str, text: str, slot: Any) -> QAction:
-        action = QAction(QIcon(str(PLUGIN_FOLDER / "resources" / "icon.svg")), text, self._iface.mainWindow())
+        action = QAction(QIcon(ICON), text, self._iface.mainWindow())
         action.setObjectName(name)
         action.triggered.connect(slot)
         self._iface.addPluginToMenu(MENU, action)

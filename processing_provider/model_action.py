@@ -5,7 +5,7 @@ from typing import Any
 from processing.gui.ContextAction import ContextAction
 from processing.gui.ProviderActions import ProviderContextMenuActions
 
-from .model import Model
+from .graphical_model import Model
 from .translation import tr
 
 

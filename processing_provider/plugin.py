@@ -52,9 +52,9 @@ class TomoSARPlugin:
         if installation_advice():
             menu.offer_installation()
         if self._provider is not None:
-            from . import inspector
+            from .inspector.inspector import Inspector
 
-            self._undo.callback(inspector.install(self._iface).unload)
+            self._undo.callback(Inspector(self._iface).unload)
 
     def unload(self) -> None:
         """Undo `initGui` and `initProcessing`."""

@@ -7,8 +7,8 @@ from qgis.core import QgsApplication, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
 from .algorithms import TOOLS
-from .library import PLUGIN_FOLDER
-from .model import Model
+from .graphical_model import Model
+from .library import ICON
 from .recipes import RECIPES
 from .translation import tr
 
@@ -50,7 +50,7 @@ class TomoSARProvider(QgsProcessingProvider):
 
     def svgIconPath(self) -> str:
         """Return the icon's file."""
-        return str(PLUGIN_FOLDER / "resources" / "icon.svg")
+        return ICON
 
     def icon(self) -> QIcon:
         """Return the icon."""
@@ -59,6 +59,10 @@ class TomoSARProvider(QgsProcessingProvider):
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
         """Return the only raster format that the tools write."""
         return ["tif"]
+
+    def supportedOutputVectorLayerExtensions(self) -> list[str]:
+        """Return the only vector format that the tools write."""
+        return ["gpkg"]
 
     def supportsNonFileBasedOutput(self) -> bool:
         """Return False: every output is a file."""

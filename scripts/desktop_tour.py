@@ -10,6 +10,7 @@ from typing import Any
 
 import processing
 import pyplugin_installer
+from processing.core.ProcessingResults import resultsList
 from qgis.core import Qgis, QgsApplication, QgsPointCloudLayer, QgsPointXY, QgsProject
 from qgis.PyQt.QtCore import Qt, QTimer
 from qgis.PyQt.QtTest import QTest
@@ -57,12 +58,12 @@ def _steps(plugin_zip: str, folder: Path) -> Steps:
     window.setGeometry(QApplication.primaryScreen().geometry())
     window.findChild(QDockWidget, "Browser").hide()
     pyplugin_installer.instance().installFromZipFile(plugin_zip)
-    yield from _install_packages()
+    yield from _install_packages(folder / "desktop-install.png")
     _show_toolbox()
     yield from _run("tomosar:simulatestack", {"BLOCKS": 4})
     (stack,) = QgsProject.instance().mapLayers().values()
-    yield from _run("tomosar:citymodel", {"LAYER": stack}, folder / "desktop-model.png")
-    QgsProject.instance().layerTreeRoot().findLayer(stack).setItemVisibilityChecked(False)
+    yield from _run("tomosar:citymodel", {"STACK": stack}, folder / "desktop-model.png")
+    _check_report()
     yield from _look_at_cloud()
     yield from _inspect()
     _photograph(None, folder / "desktop.png")
@@ -78,13 +79,14 @@ def _photograph(widget: Any, picture: Path) -> None:
         raise OSError(f"{picture} was not written.")
 
 
-def _install_packages() -> Steps:
+def _install_packages(picture: Path) -> Steps:
     if QgsApplication.processingRegistry().algorithmById("tomosar:citymodel").canExecute()[0]:
         raise RuntimeError("This QGIS has the packages already, so their installation cannot be tried.")
     _say("installing the packages")
     iface.mainWindow().findChild(QAction, "TomoSARInstallPackages").trigger()
     dialog = iface.mainWindow().findChild(QDialog, "TomoSARInstaller")
     yield dialog.isVisible
+    _photograph(dialog, picture)
     dialog.install_button.click()
     yield lambda: not dialog.is_running()
     _say(dialog.status.text())
@@ -116,6 +118,12 @@ def _run(tool: str, values: dict[str, Any], picture: Path | None = None) -> Step
     if not dialog.results():
         raise RuntimeError(f"{tool} failed.")
     dialog.close()
+
+
+def _check_report() -> None:
+    if not any(Path(result.filename).is_file() for result in resultsList.getResults()):
+        raise RuntimeError("The Results Viewer has no report.")
+    iface.mainWindow().findChild(QDockWidget, "ResultsViewer").hide()
 
 
 def _look_at_cloud() -> Steps:

@@ -4,16 +4,14 @@ import json
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
-    QgsGeometry,
     QgsProcessing,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterExtent,
-    QgsProcessingParameterFeatureSource,
 )
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, Parameter, crs_text
+from ..parameters import Call, Features, Parameter, crs_text
 from ..translation import tr
 
 
@@ -32,7 +30,7 @@ class _Extent(_Area):
 
     def read(self, call: Call) -> ts.Area | None:
         """Return the rectangle, or None if it is left out."""
-        if call.values.get(self.name) in (None, ""):
+        if self._left_out(call):
             return None
         box = call.algorithm.parameterAsExtent(*self._where(call))
         if box.isEmpty():
@@ -41,26 +39,17 @@ class _Extent(_Area):
         return ts.Area.from_extent(box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum(), crs)
 
 
-class _Polygons(_Area):
-    def _create(self) -> QgsProcessingParameterDefinition:
-        kinds = [QgsProcessing.SourceType.TypeVectorPolygon]
-        return QgsProcessingParameterFeatureSource(self.name, self.label, kinds, optional=True)
-
+class _Polygons(_Area, Features):
     def read(self, call: Call) -> ts.Area | None:
         """Return the features, or the selected ones, with curves straightened. None if it is left out."""
-        if call.values.get(self.name) in (None, ""):
+        if self._left_out(call):
             return None
-        source = call.algorithm.parameterAsSource(*self._where(call))
-        if source is None:
-            raise self.refusal(tr("it is not a layer that QGIS can open. Check its path and format."))
-        shapes = [QgsGeometry(each.geometry()) for each in source.getFeatures() if each.hasGeometry()]
-        for shape in shapes:
-            shape.convertToStraightSegment()
+        shapes, crs = self._shapes(call)
         collection = {
             "type": "GeometryCollection",
             "geometries": [json.loads(each.asJson()) for each in shapes],
         }
-        return ts.Area.from_geometry(collection, self._crs(source.sourceCrs()))
+        return ts.Area.from_geometry(collection, self._crs(crs))
 
 
 EXTENT = _Extent(
@@ -72,6 +61,8 @@ POLYGONS = _Polygons(
     "AREA",
     tr("Area of interest: polygons"),
     tr("Work only on what stands in these polygons. Give either this or an extent."),
+    kind=QgsProcessing.SourceType.TypeVectorPolygon,
+    optional=True,
     advanced=True,
 )
 AREA_PARAMETERS = (EXTENT, POLYGONS)

@@ -9,7 +9,7 @@ class Bayesian(Inversion):
 
     tool_id = "bayesian"
     method = "bayesian"
-    title = tr("Invert with the Bayesian detector")
+    title = tr("Invert with Bayesian detector")  # The toolbox sorts by title, and this must come first.
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel by averaging over all that fit "
         "the data. At the same false-alarm rate it separates closer and fainter pairs than the other methods "

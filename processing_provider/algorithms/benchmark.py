@@ -1,38 +1,22 @@
 """The ``benchmark`` tool."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterDefinition, QgsProcessingParameterEnum
+from qgis.core import QgsProcessingOutputNumber
 
 import tomosar_plugin as ts
+from tomosar_plugin.model.search import FALSE_ALARM_SPAN
 
-from ..parameters import Call, FileOutput, Number, Parameter
+from ..parameters import Call, Choices, FileOutput, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
-from .search_parameters import RANGES
+from .search_parameters import HEIGHT_PARAMETERS, SearchRequest
 from .shared_parameters import STACK_INPUT, THREADS
 from .tool import Results, Tool
 
 if TYPE_CHECKING:
     from tomosar_plugin.workflows.inversion.benchmark import BenchmarkResult
-
-
-@dataclass(frozen=True, kw_only=True)
-class Choices(Parameter):
-    """Some of several names. Scripts give the indices, so only append."""
-
-    options: Sequence[str]
-    default: Sequence[str]
-
-    def _create(self) -> QgsProcessingParameterDefinition:
-        chosen = [self.options.index(name) for name in self.default]
-        return QgsProcessingParameterEnum(self.name, self.label, list(self.options), True, chosen)
-
-    def read(self, call: Call) -> list[str]:
-        """Return the chosen names, in the order given."""
-        return [self.options[index] for index in call.algorithm.parameterAsEnums(*self._where(call))]
 
 
 _UNTRAINED = ("bayesian", "hyperlista-abt", "sl1mmer", "hyperlista", "svd-wiener")
@@ -49,8 +33,8 @@ SETTINGS: dict[str, Choices | Number] = {
         tr("False-alarm rate"),
         tr("The share of lone scatterers that may be called double. The first method also runs at 0.001."),
         default=0.05,
-        minimum=0,
-        maximum=1,
+        minimum=FALSE_ALARM_SPAN[0],
+        maximum=FALSE_ALARM_SPAN[1],
         decimals=6,
         advanced=True,
     ),
@@ -94,23 +78,23 @@ class Benchmark(Tool):
             "a report. The stack need not be calibrated. The figures are best cases, without motion."
         ),
     )
+    needs = ("matplotlib",)
     further_outputs: ClassVar[Results] = {
         name: (QgsProcessingOutputNumber, label) for name, (_, label) in _RESULTS.items()
     }
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [STACK_INPUT, *RANGES["height_m"], *SETTINGS.values(), OUTPUT]
+        return [STACK_INPUT, *HEIGHT_PARAMETERS, *SETTINGS.values(), OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the report."""
         source, output, settings = STACK_INPUT.read(call), OUTPUT.read(call), call.read(SETTINGS)
-        low_m, high_m = (end.read(call) for end in RANGES["height_m"])
+        request = SearchRequest.read_heights(call)
 
         def work(feedback: ts.Feedback) -> "BenchmarkResult":
             stack = ts.open_stack(source, feedback=feedback)
-            drawn_m = ts.default_search(stack).height_m
-            height_m = drawn_m[0] if low_m is None else low_m, drawn_m[1] if high_m is None else high_m
+            height_m = request.search(stack, feedback).height_m
             return ts.benchmark(stack, output, height_m=height_m, feedback=feedback, **settings)
 
         result = run_on_thread(work, call.feedback)

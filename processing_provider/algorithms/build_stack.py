@@ -5,13 +5,11 @@ from typing import Any
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, Choice, Number, OptionalRaster, Parameter, Rasters
-from ..table_parameter import TableInput
+from ..parameters import Call, Choice, Number, OptionalRaster, Parameter, Rasters, TableInput
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
-from .import_stack import SETTINGS
-from .shared_parameters import MEMORY, STACK_OUTPUT, THREADS
+from .shared_parameters import CONJUGATE, DEM, DEM_DATUM, MEMORY, STACK_OUTPUT, TERRAIN_HEIGHT, THREADS
 from .tool import Tool
 
 IMAGES = Rasters(
@@ -54,7 +52,7 @@ FORM = {
         "LATITUDE", tr("Latitude raster, for radar geometry"), tr("Each pixel's degrees north on WGS 84.")
     ),
 }
-OPTIONS = {key: SETTINGS[key] for key in ("dem", "dem_datum", "terrain_height_m", "conjugate")}
+OPTIONS = {"dem": DEM, "dem_datum": DEM_DATUM, "terrain_height_m": TERRAIN_HEIGHT, "conjugate": CONJUGATE}
 VIEWING = {
     "wavelength_m": Number(
         "WAVELENGTH",

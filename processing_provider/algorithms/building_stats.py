@@ -7,13 +7,18 @@ from qgis.core import QgsProcessing
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, Parameter
+from ..parameters import Call, FeatureFile, Parameter, VectorOutput
 from ..translation import tr
 from ..worker import run_on_thread
-from .city_parameters import CLOUD, Polygons, VectorOutput
+from .shared_parameters import CLOUD_INPUT
 from .tool import Tool
 
-FOOTPRINTS = Polygons("FOOTPRINTS", tr("Building footprints"), tr("A polygon for each building, in any CRS."))
+FOOTPRINTS = FeatureFile(
+    "FOOTPRINTS",
+    tr("Building footprints"),
+    tr("A polygon for each building, in any CRS."),
+    kind=QgsProcessing.SourceType.TypeVectorPolygon,
+)
 OUTPUT = VectorOutput(
     "OUTPUT",
     tr("Buildings"),
@@ -40,11 +45,11 @@ class BuildingStats(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD, FOOTPRINTS, OUTPUT]
+        return [CLOUD_INPUT, FOOTPRINTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the layer."""
-        cloud, (footprints, layer), output = CLOUD.read(call), FOOTPRINTS.read(call), OUTPUT.read(call)
+        cloud, (footprints, layer), output = CLOUD_INPUT.read(call), FOOTPRINTS.read(call), OUTPUT.read(call)
         run_on_thread(
             lambda feedback: ts.building_stats(cloud, footprints, output, layer=layer, feedback=feedback),
             call.feedback,

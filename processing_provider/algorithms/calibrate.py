@@ -11,7 +11,13 @@ from ..parameters import Call, Number, Parameter, RasterOutput
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
-from .calibration_parameters import EXCLUDE_DATES, REFERENCE_HEIGHT, REFERENCE_POINT, read_reference_point
+from .calibration_parameters import (
+    EXCLUDE_DATES,
+    REFERENCE_HEIGHT,
+    REFERENCE_POINT,
+    read_excluded_dates,
+    read_reference_point,
+)
 from .search_parameters import SEARCH_PARAMETERS, SearchRequest
 from .shared_parameters import MEMORY, STACK_INPUT, THREADS
 from .tool import Results, Tool
@@ -72,8 +78,8 @@ class Calibrate(Tool):
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the calibrated stack layer."""
         source, request, output = STACK_INPUT.read(call), SearchRequest.read(call), OUTPUT.read(call)
-        settings = call.read({"exclude_dates": EXCLUDE_DATES, "smoothing_m": SMOOTHING})
-        settings |= call.read({"threads": THREADS, "memory_mb": MEMORY})
+        settings = call.read({"smoothing_m": SMOOTHING, "threads": THREADS, "memory_mb": MEMORY})
+        settings["exclude_dates"] = read_excluded_dates(call)
         settings |= {"reference_point": read_reference_point(call), "area": read_area(call)}
 
         def work(feedback: ts.Feedback) -> ts.Stack:

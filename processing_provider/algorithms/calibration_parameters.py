@@ -6,12 +6,11 @@ import re
 from qgis.core import (
     QgsProcessingParameterDefinition,
     QgsProcessingParameterPoint,
-    QgsProcessingParameterString,
 )
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, Number, Parameter, crs_text
+from ..parameters import Call, Number, OptionalText, Parameter, crs_text
 from ..translation import tr
 
 
@@ -21,22 +20,13 @@ class _Point(Parameter):
 
     def read(self, call: Call) -> tuple[float, float, str] | None:
         """Return x, y and their CRS, or None if it is left out."""
-        if call.values.get(self.name) in (None, ""):
+        if self._left_out(call):
             return None
         point = call.algorithm.parameterAsPoint(*self._where(call))
         crs = call.algorithm.parameterAsPointCrs(*self._where(call))
         if point.isEmpty() or not math.isfinite(point.x()) or not crs.isValid():
             raise self.refusal(tr("it is no point with a CRS. Pick it on the map, or give x,y [EPSG:code]."))
         return point.x(), point.y(), crs_text(crs)
-
-
-class _Dates(Parameter):
-    def _create(self) -> QgsProcessingParameterDefinition:
-        return QgsProcessingParameterString(self.name, self.label, optional=True)
-
-    def read(self, call: Call) -> list[str]:
-        """Return each date's text."""
-        return re.findall(r"[^,;\s]+", call.algorithm.parameterAsString(*self._where(call)))
 
 
 REFERENCE_POINT = _Point(
@@ -54,11 +44,16 @@ REFERENCE_HEIGHT = Number(
     optional=True,
     advanced=True,
 )
-EXCLUDE_DATES = _Dates(
+EXCLUDE_DATES = OptionalText(
     "EXCLUDE_DATES",
     tr("Dates to exclude"),
     tr("Images to leave out of the new stack layer, such as 2016-06-14, 2016-07-08."),
 )
+
+
+def read_excluded_dates(call: Call) -> list[str]:
+    """Return each date's text."""
+    return re.findall(r"[^,;\s]+", EXCLUDE_DATES.read(call) or "")
 
 
 def read_reference_point(call: Call) -> ts.ReferencePoint | None:

@@ -5,7 +5,7 @@ from typing import ClassVar
 from ..parameters import Number
 from ..translation import tr
 from .forest_profiles import ForestProfiles
-from .inversion import Options
+from .shared_parameters import Options
 
 
 class Capon(ForestProfiles):

@@ -7,10 +7,10 @@ from qgis.core import QgsProcessing
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, OptionalRaster, Parameter
+from ..parameters import Call, OptionalRaster, Parameter, VectorOutput
 from ..translation import tr
 from ..worker import run_on_thread
-from .city_parameters import CLOUD, VectorOutput
+from .shared_parameters import CLOUD_INPUT
 from .tool import Tool
 
 STACK = OptionalRaster(
@@ -40,11 +40,11 @@ class CloudToPoints(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD, STACK, OUTPUT]
+        return [CLOUD_INPUT, STACK, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the layer."""
-        cloud, stack, output = CLOUD.read(call), STACK.read(call), OUTPUT.read(call)
+        cloud, stack, output = CLOUD_INPUT.read(call), STACK.read(call), OUTPUT.read(call)
         run_on_thread(
             lambda feedback: ts.cloud_to_points(cloud, output, stack=stack, feedback=feedback), call.feedback
         )

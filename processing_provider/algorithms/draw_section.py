@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from qgis.core import (
-    QgsGeometry,
     QgsProcessing,
     QgsProcessingParameterDefinition,
-    QgsProcessingParameterFeatureSource,
     QgsProcessingParameterPoint,
 )
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, FileOutput, Parameter, Raster, crs_text
+from ..parameters import Call, Features, FileOutput, Parameter, Raster, crs_text
 from ..translation import tr
 from ..worker import run_on_thread
 from .tool import Tool
@@ -21,26 +19,19 @@ from .tool import Tool
 _Vertices = list[tuple[float, float]]
 
 
-class _Line(Parameter):
-    def _create(self) -> QgsProcessingParameterDefinition:
-        kinds = [QgsProcessing.SourceType.TypeVectorLine]
-        return QgsProcessingParameterFeatureSource(self.name, self.label, kinds, optional=True)
-
+class _Line(Features):
     def read(self, call: Call) -> tuple[_Vertices, str | None] | None:
         """Return the one line's vertices and CRS, or None if it is left out."""
-        if call.values.get(self.name) in (None, ""):
+        if self._left_out(call):
             return None
-        source = call.algorithm.parameterAsSource(*self._where(call))
-        if source is None:
-            raise self.refusal(tr("it is not a layer that QGIS can open. Check its path and format."))
-        shapes = [QgsGeometry(each.geometry()) for each in source.getFeatures() if each.hasGeometry()]
+        shapes, crs = self._shapes(call)
         count = sum(shape.constGet().partCount() for shape in shapes)
         if count != 1:
             fault = tr("it has {count} lines. Select one, and tick Selected features only.")
             raise self.refusal(fault.format(count=count))
-        shapes[0].convertToStraightSegment()
-        crs = crs_text(source.sourceCrs()) if source.sourceCrs().isValid() else None
-        return [(vertex.x(), vertex.y()) for vertex in shapes[0].vertices()], crs
+        return [(vertex.x(), vertex.y()) for vertex in shapes[0].vertices()], crs_text(
+            crs
+        ) if crs.isValid() else None
 
 
 class _End(Parameter):
@@ -49,7 +40,7 @@ class _End(Parameter):
 
     def read(self, call: Call) -> tuple[float, float] | None:
         """Return the point in the cube's CRS, or None if it is left out."""
-        if call.values.get(self.name) in (None, ""):
+        if self._left_out(call):
             return None
         cube = call.algorithm.parameterAsRasterLayer(call.values, CUBE.name, call.context)
         point = call.algorithm.parameterAsPoint(*self._where(call), cube.crs())
@@ -59,7 +50,13 @@ class _End(Parameter):
 CUBE = Raster("INPUT", tr("Tomogram cube"), tr("A cube made by one of the forest tools."))
 START = _End("START", tr("Start"), tr("Where a straight section begins. Pick it on the map."))
 END = _End("END", tr("End"), tr("Where a straight section ends."))
-LINE = _Line("LINE", tr("Or a line"), tr("A layer with one line, or one selected line, which may bend."))
+LINE = _Line(
+    "LINE",
+    tr("Or a line"),
+    tr("A layer with one line, or one selected line, which may bend."),
+    kind=QgsProcessing.SourceType.TypeVectorLine,
+    optional=True,
+)
 OUTPUT = FileOutput(
     "OUTPUT",
     tr("Picture"),
@@ -79,6 +76,7 @@ class DrawSection(Tool):
         tr("Draws a tomogram cube from the side, along a line on the map."),
         tr("Pick a start and an end, or give a line. The ground and the canopy top are drawn over it."),
     )
+    needs = ("matplotlib",)
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""

@@ -5,12 +5,11 @@ from typing import Any
 
 import tomosar_plugin as ts
 
-from ..cloud_parameter import CloudOutput
-from ..loading import load_cloud_on_completion
-from ..parameters import Call, Number, Parameter, Switch
+from ..loading import group_on_completion, load_cloud_on_completion
+from ..parameters import Call, CloudOutput, Number, Parameter, Switch
 from ..translation import tr
 from ..worker import run_on_thread
-from .city_parameters import CLOUD, SHOW_CLOUD
+from .shared_parameters import CLOUD_INPUT, LOAD_RESULTS
 from .tool import Tool
 
 SETTINGS: dict[str, Parameter] = {
@@ -84,14 +83,15 @@ class FilterCloud(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD, *SETTINGS.values(), SHOW_CLOUD, OUTPUT]
+        return [CLOUD_INPUT, *SETTINGS.values(), LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cloud."""
-        cloud, output, settings = CLOUD.read(call), OUTPUT.read(call), call.read(SETTINGS)
+        cloud, output, settings = CLOUD_INPUT.read(call), OUTPUT.read(call), call.read(SETTINGS)
         written = run_on_thread(
             lambda feedback: ts.filter_cloud(cloud, output, feedback=feedback, **settings), call.feedback
         )
-        if SHOW_CLOUD.read(call):
-            load_cloud_on_completion(call.context, written, OUTPUT.label, feedback=call.feedback)
+        if LOAD_RESULTS.read(call):
+            load_cloud_on_completion(call.context, written, OUTPUT.label, call.feedback)
+            group_on_completion(call.context, OUTPUT.label)
         return {OUTPUT.name: str(written)}

@@ -8,7 +8,7 @@ from ..parameters import Call, Parameter
 from ..translation import tr
 from .forest_profiles import ForestProfiles
 from .forest_training_parameters import TRAINING_PARAMETERS, read_training
-from .network_inversion import MODEL
+from .network_parameters import MODEL
 
 FOREST_MODEL = replace(
     MODEL,

@@ -13,18 +13,22 @@ from ..parameters import Call, Number, Parameter, RasterOutput, Switch
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
-from .inversion import CELL_SIZE, CRS, LOAD_MAPS, RESOURCES, VERTICAL_DATUM, Options
-from .search_parameters import HEIGHT_PARAMETERS
-from .shared_parameters import STACK_INPUT
+from .search_parameters import FOREST_HEIGHTS
+from .shared_parameters import (
+    CELL_SIZE,
+    CRS,
+    LOAD_RESULTS,
+    RESOURCES,
+    STACK_INPUT,
+    VERTICAL_DATUM,
+    Options,
+    group_by_stack,
+)
 from .tool import Results, Tool
 
 if TYPE_CHECKING:
     from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramResult
 
-HEIGHT_MIN = HEIGHT_PARAMETERS[0]
-HEIGHT_MAX = replace(
-    HEIGHT_PARAMETERS[1], help=tr("Some metres above the tallest trees. Drawn from the stack if not set.")
-)
 SETTINGS: dict[str, Parameter] = {
     "window_m": Number(
         "WINDOW",
@@ -78,9 +82,6 @@ SETTINGS: dict[str, Parameter] = {
     ),
     **RESOURCES,
 }
-LOAD = replace(
-    LOAD_MAPS, help=tr("Adds the styled maps, and the peaks if written, to the project, in one group.")
-)
 OUTPUT = RasterOutput(
     "OUTPUT",
     tr("Tomogram cube"),
@@ -135,25 +136,26 @@ class ForestProfiles(Tool):
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
         settings = [*SETTINGS.values(), *self.method_parameters(), *AREA_PARAMETERS]
-        return [STACK_INPUT, HEIGHT_MIN, HEIGHT_MAX, *settings, LOAD, OUTPUT]
+        return [STACK_INPUT, *FOREST_HEIGHTS, *settings, LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cube, the maps and the cloud."""
         source, output = STACK_INPUT.read(call), OUTPUT.read(call)
         settings = {**call.read(SETTINGS), **self.read_method(call), "area": read_area(call)}
-        settings.update(method=self.method, height_m=(HEIGHT_MIN.read(call), HEIGHT_MAX.read(call)))
+        settings.update(method=self.method, height_m=tuple(end.read(call) for end in FOREST_HEIGHTS))
         result = run_on_thread(
             lambda feedback: ts.tomogram(source, output, feedback=feedback, **settings), call.feedback
         )
-        if LOAD.read(call):
+        if LOAD_RESULTS.read(call):
             style_on_completion(call.context, str(output), visible=False)
-            _load(result, call, f"{source.stem}: {self.title}")
+            _load(result, call)
+            group_by_stack(call, self.title)
         maps = {name.upper(): str(path) for name, path in result.rasters.items()}
         return {OUTPUT.name: str(output), **maps, "CLOUD": str(result.cloud) if result.cloud else None}
 
 
-def _load(result: "TomogramResult", call: Call, group: str) -> None:
+def _load(result: "TomogramResult", call: Call) -> None:
     for name, path in result.rasters.items():
-        load_on_completion(call.context, str(path), MAPS[name], name == "forest_height", group=group)
+        load_on_completion(call.context, str(path), MAPS[name], name == "forest_height")
     if result.cloud:
-        load_cloud_on_completion(call.context, result.cloud, tr("Peaks"), feedback=call.feedback, group=group)
+        load_cloud_on_completion(call.context, result.cloud, tr("Peaks"), call.feedback)

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..parameters import Call, Choice, Number, Parameter
 from ..translation import tr
-from .train_network import SETTINGS as URBAN_SETTINGS
+from .network_parameters import SEED, STEPS
 
 
 def _ends(name: str, label: str, meaning: str) -> tuple[Number, Number]:
@@ -17,7 +17,7 @@ def _ends(name: str, label: str, meaning: str) -> tuple[Number, Number]:
 
 _SETTINGS: dict[str, Parameter] = {
     "preset": Choice(
-        "PRESET",
+        "FOREST_TYPE",
         tr("Forest type"),
         tr("The forests to learn from. Automatic is boreal if the heights end by 40 m, and else mixed."),
         options={
@@ -28,22 +28,14 @@ _SETTINGS: dict[str, Parameter] = {
         },
     ),
     "variant": Choice(
-        "VARIANT",
+        "NETWORK",
         tr("Network"),
         tr("The first is more accurate. The second is the published network of Berenger et al."),
         options={tr("Correlation matrix and kz"): None, tr("Encoder-decoder"): "encoder-decoder"},
         advanced=True,
     ),
-    "steps": URBAN_SETTINGS["steps"],
-    "seed": Number(
-        "SEED",
-        tr("Random seed"),
-        tr("Chooses the simulated forests. The same seed gives the same model. If not set, 0."),
-        optional=True,
-        minimum=0,
-        decimals=0,
-        advanced=True,
-    ),
+    "steps": STEPS,
+    "seed": SEED,
 }
 _RANGES = {
     "ground_m": _ends("GROUND", tr("Ground height (m)"), tr("Above the stack's reference surface.")),
@@ -58,4 +50,7 @@ TRAINING_PARAMETERS = [*_SETTINGS.values(), *(end for ends in _RANGES.values() f
 def read_training(call: Call) -> dict[str, Any]:
     """Return the options of ``forest-net`` that the user set."""
     ranges = {name: (low.read(call), high.read(call)) for name, (low, high) in _RANGES.items()}
-    return call.read(_SETTINGS) | {name: ends for name, ends in ranges.items() if ends != (None, None)}
+    settings = call.read(_SETTINGS)
+    if settings["seed"] == SEED.default:  # Beside a given model, the library refuses any setting.
+        del settings["seed"]
+    return settings | {name: ends for name, ends in ranges.items() if ends != (None, None)}

@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from ..parameters import Number
 from ..translation import tr
-from .inversion import Inversion, Options
+from .inversion import Inversion
+from .shared_parameters import Options
 
 LAYERS = Number(
     "LAYERS",

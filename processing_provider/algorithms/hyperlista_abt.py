@@ -4,7 +4,8 @@ from typing import ClassVar
 
 from ..translation import tr
 from .hyperlista import LAYERS, tuned
-from .inversion import Inversion, Options
+from .inversion import Inversion
+from .shared_parameters import Options
 
 
 class HyperListaAbt(Inversion):

@@ -2,24 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from qgis.core import (
     QgsProcessingContext,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterFile,
-    QgsProcessingParameterString,
 )
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, Choice, Number, OptionalRaster, Parameter, Switch
-from ..table_parameter import TableInput
+from ..parameters import (
+    Call,
+    Choice,
+    OptionalFile,
+    OptionalRaster,
+    OptionalText,
+    Parameter,
+    TableInput,
+)
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
-from .shared_parameters import DEM, DEM_DATUM, MEMORY, STACK_OUTPUT, THREADS
+from .shared_parameters import CONJUGATE, DEM, DEM_DATUM, MEMORY, STACK_OUTPUT, TERRAIN_HEIGHT, THREADS
 from .tool import Tool
 
 
@@ -30,7 +35,7 @@ class _FileOrFolder(QgsProcessingParameterFile):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Source(Parameter):
+class _Source(OptionalFile):
     """An optional path. A dialog of QGIS browses for either files or folders."""
 
     folder: bool
@@ -39,20 +44,6 @@ class _Source(Parameter):
         kinds = QgsProcessingParameterFile.Behavior
         kind = kinds.Folder if self.folder else kinds.File
         return _FileOrFolder(self.name, self.label, kind, optional=True)
-
-    def read(self, call: Call) -> Path | None:
-        """Return the path, or None if it is left out."""
-        text = call.algorithm.parameterAsFile(*self._where(call))
-        return Path(text) if text else None
-
-
-class _Date(Parameter):
-    def _create(self) -> QgsProcessingParameterDefinition:
-        return QgsProcessingParameterString(self.name, self.label, optional=True)
-
-    def read(self, call: Call) -> str | None:
-        """Return the date's text, or None if it is left out."""
-        return str(call.algorithm.parameterAsString(*self._where(call))).strip() or None
 
 
 PRODUCT = _Source(
@@ -67,8 +58,8 @@ FOLDER = _Source(
     tr("A folder of GAMMA RSLCs, SNAP's export for StaMPS, or ISCE2's merged folder."),
     folder=True,
 )
-LAYER = OptionalRaster(
-    "LAYER",
+STACK = OptionalRaster(
+    "STACK",
     tr("Or stack layer"),
     tr("A stack that is a layer already, such as a demo stack. It keeps its own DEM and its calibration."),
 )
@@ -93,23 +84,11 @@ FLATTENING: Choice[str | None] = Choice(
 SETTINGS = {
     "dem": DEM,
     "dem_datum": DEM_DATUM,
-    "terrain_height_m": Number(
-        "TERRAIN_HEIGHT",
-        tr("Constant height in place of a DEM (m)"),
-        tr("The height of level ground above the WGS 84 ellipsoid."),
-        optional=True,
-        advanced=True,
-    ),
+    "terrain_height_m": TERRAIN_HEIGHT,
     "polarisation": POLARISATION,
     "flattening": FLATTENING,
-    "conjugate": Switch(
-        "CONJUGATE",
-        tr("Reverse the phase sign"),
-        tr("Turn this on if the images were conjugated, or the scene comes out upside down."),
-        default=False,
-        advanced=True,
-    ),
-    "reference_date": _Date(
+    "conjugate": CONJUGATE,
+    "reference_date": OptionalText(
         "REFERENCE_DATE",
         tr("Reference date"),
         tr("The date to which the images were resampled, such as 2020-06-25. GAMMA does not record it."),
@@ -146,11 +125,11 @@ class ImportStack(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [PRODUCT, FOLDER, LAYER, *SETTINGS.values(), *AREA_PARAMETERS, STACK_OUTPUT]
+        return [PRODUCT, FOLDER, STACK, *SETTINGS.values(), *AREA_PARAMETERS, STACK_OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the stack layer."""
-        sources = [path for path in (PRODUCT.read(call), FOLDER.read(call), LAYER.read(call)) if path]
+        sources = [path for path in (PRODUCT.read(call), FOLDER.read(call), STACK.read(call)) if path]
         if len(sources) != 1:
             raise PRODUCT.refusal(tr("give either a stack file, a stack folder or a stack layer."))
         settings, area, output = call.read(SETTINGS), read_area(call), STACK_OUTPUT.read(call)

@@ -1,27 +1,33 @@
 """What the urban inversions share. A method's own file holds only its name, help and options."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from qgis.core import QgsProcessingOutputHtml, QgsProcessingOutputNumber, QgsProcessingOutputRasterLayer
 
 import tomosar_plugin as ts
+from tomosar_plugin.model.search import FALSE_ALARM_SPAN
 
-from ..cloud_parameter import CloudOutput
 from ..loading import load_cloud_on_completion, load_on_completion
-from ..parameters import Call, Choice, Crs, Number, OptionalText, Parameter, Switch
+from ..parameters import Call, CloudOutput, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
 from .search_parameters import SEARCH_PARAMETERS, SearchRequest
-from .shared_parameters import MEMORY, STACK_INPUT, THREADS
+from .shared_parameters import (
+    CELL_SIZE,
+    CRS,
+    LOAD_RESULTS,
+    RESOURCES,
+    STACK_INPUT,
+    VERTICAL_DATUM,
+    Options,
+    group_by_stack,
+)
 from .tool import Results, Tool
 
 if TYPE_CHECKING:
     from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult
-
-Options = Mapping[str, Number]
-"""A method's expert settings, by their names in the library."""
 
 DETECTION: Options = {
     "max_scatterers": Number(
@@ -36,10 +42,12 @@ DETECTION: Options = {
     "false_alarm": Number(
         "FALSE_ALARM",
         tr("False-alarm rate"),
-        tr("The chance that a pixel gets more scatterers than it has. Higher finds fainter ones."),
+        tr(
+            "The chance, up to 0.5, that a pixel gets more scatterers than it has. Higher finds fainter ones."
+        ),
         default=ts.Detection.false_alarm,
-        minimum=0,
-        maximum=1,
+        minimum=FALSE_ALARM_SPAN[0],
+        maximum=FALSE_ALARM_SPAN[1],
         decimals=6,
     ),
     "noise_power": Number(
@@ -52,49 +60,7 @@ DETECTION: Options = {
         advanced=True,
     ),
 }
-CRS = Crs(
-    "CRS",
-    tr("Output CRS"),
-    tr("The CRS of the cloud and the maps. The scene's UTM zone if not set."),
-    advanced=True,
-)
-CELL_SIZE = Number(
-    "CELL_SIZE",
-    tr("Cell size of the maps (m)"),
-    tr("The side of the maps' cells. If not set, a round size that holds about two pixels of the stack."),
-    optional=True,
-    minimum=0,
-    advanced=True,
-)
-VERTICAL_DATUM: Choice[str | None] = Choice(
-    "VERTICAL_DATUM",
-    tr("Output heights are above"),
-    tr("What the cloud's Z counts from. A geoid gives heights above sea level, and needs its grid in PROJ."),
-    options={
-        tr("What the output CRS says, or else the ellipsoid"): None,
-        tr("The WGS 84 ellipsoid"): "ellipsoid",
-        tr("The EGM96 geoid"): "egm96",
-        tr("The EGM2008 geoid"): "egm2008",
-    },
-    advanced=True,
-)
-SCHEDULER = OptionalText(
-    "SCHEDULER",
-    tr("Dask scheduler"),
-    tr(
-        "The address of a Dask cluster on a network that you trust, such as tcp://127.0.0.1:8786. Its "
-        "workers must find the stack's files at the same paths. If not set, this computer does the work."
-    ),
-    advanced=True,
-)
-RESOURCES = {"threads": THREADS, "memory_mb": MEMORY, "scheduler": SCHEDULER}
 SETTINGS = {"crs": CRS, "vertical_datum": VERTICAL_DATUM, "cell_size_m": CELL_SIZE, **RESOURCES}
-LOAD_MAPS = Switch(
-    "LOAD_MAPS",
-    tr("Open the results when done"),
-    tr("Adds the styled cloud and maps to the project, in one group. They are written either way."),
-    default=True,
-)
 OUTPUT = CloudOutput(
     "OUTPUT",
     tr("Point cloud"),
@@ -159,7 +125,7 @@ class Inversion(Tool):
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
         settings = [*self.search_parameters(), *DETECTION.values(), *AREA_PARAMETERS, *self.options.values()]
-        return [STACK_INPUT, *settings, *SETTINGS.values(), LOAD_MAPS, OUTPUT]
+        return [STACK_INPUT, *settings, *SETTINGS.values(), LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cloud and the maps."""
@@ -173,16 +139,17 @@ class Inversion(Tool):
             return ts.invert(stack, request.search(stack, feedback), output, feedback=feedback, **settings)
 
         result = run_on_thread(work, call.feedback)
-        if LOAD_MAPS.read(call):
-            _load(result, call, f"{source.stem}: {self.title}")
+        if LOAD_RESULTS.read(call):
+            _load(result, call)
+            group_by_stack(call, self.title)
         maps = {name.upper(): str(path) for name, path in result.rasters.items()}
         files = {OUTPUT.name: str(output), **maps, "REPORT": str(result.report)}
         return {**files, "POINT_COUNT": result.point_count}
 
 
-def _load(result: "InversionResult", call: Call, group: str) -> None:
+def _load(result: "InversionResult", call: Call) -> None:
     """Each layer would hide those beneath it, so only the cloud is switched on, or else the top height."""
     context = call.context
-    shown = load_cloud_on_completion(context, result.cloud, OUTPUT.label, feedback=call.feedback, group=group)
+    shown = load_cloud_on_completion(context, result.cloud, OUTPUT.label, call.feedback)
     for name, path in result.rasters.items():
-        load_on_completion(context, str(path), MAPS[name], name == "top_height" and not shown, group=group)
+        load_on_completion(context, str(path), MAPS[name], name == "top_height" and not shown)

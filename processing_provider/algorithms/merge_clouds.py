@@ -5,16 +5,17 @@ from typing import Any
 
 import tomosar_plugin as ts
 
-from ..cloud_parameter import CloudOutput
-from ..loading import load_cloud_on_completion
-from ..parameters import Call, Parameter, Switch
+from ..loading import group_on_completion, load_cloud_on_completion
+from ..parameters import Call, CloudInputs, CloudOutput, Parameter, Switch
 from ..translation import tr
 from ..worker import run_on_thread
-from .city_parameters import SHOW_CLOUD, CloudInputs
+from .shared_parameters import LOAD_RESULTS
 from .tool import Tool
 
 CLOUDS = CloudInputs(
-    "INPUT", tr("Point clouds"), tr("Two or more LAS or LAZ files in one CRS. The first stays where it is.")
+    "INPUT",
+    tr("Point clouds"),
+    tr("Two or more clouds in one CRS, as layers or files. The first stays where it is."),
 )
 REMOVE_OFFSETS = Switch(
     "REMOVE_OFFSETS",
@@ -43,7 +44,7 @@ class MergeClouds(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUDS, REMOVE_OFFSETS, SHOW_CLOUD, OUTPUT]
+        return [CLOUDS, REMOVE_OFFSETS, LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cloud."""
@@ -52,6 +53,7 @@ class MergeClouds(Tool):
             lambda feedback: ts.merge_clouds(clouds, output, remove_offsets=remove, feedback=feedback),
             call.feedback,
         )
-        if SHOW_CLOUD.read(call):
-            load_cloud_on_completion(call.context, written, OUTPUT.label, feedback=call.feedback)
+        if LOAD_RESULTS.read(call):
+            load_cloud_on_completion(call.context, written, OUTPUT.label, call.feedback)
+            group_on_completion(call.context, OUTPUT.label)
         return {OUTPUT.name: str(written)}

@@ -5,10 +5,17 @@ from typing import Any
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, Choice, Number, OptionalText, Parameter, RasterOutput
+from ..parameters import (
+    Call,
+    Choice,
+    Number,
+    OptionalText,
+    Parameter,
+    RasterOutput,
+)
 from ..translation import tr
 from ..worker import run_on_thread
-from .city_parameters import CLOUD
+from .shared_parameters import CLOUD_INPUT
 from .tool import Tool
 
 SETTINGS: dict[str, Parameter] = {
@@ -48,11 +55,11 @@ class RasteriseCloud(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD, *SETTINGS.values(), OUTPUT]
+        return [CLOUD_INPUT, *SETTINGS.values(), OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the raster."""
-        cloud, output, settings = CLOUD.read(call), OUTPUT.read(call), call.read(SETTINGS)
+        cloud, output, settings = CLOUD_INPUT.read(call), OUTPUT.read(call), call.read(SETTINGS)
         run_on_thread(
             lambda feedback: ts.rasterise_cloud(cloud, output, feedback=feedback, **settings), call.feedback
         )

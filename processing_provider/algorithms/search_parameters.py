@@ -1,6 +1,6 @@
 """The search ranges, which calibrating and inverting share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import tomosar_plugin as ts
 
@@ -97,6 +97,12 @@ PEAK_DAY = Number(
     advanced=True,
 )
 HEIGHT_PARAMETERS = RANGES[_HEIGHT]
+FOREST_HEIGHTS = (
+    HEIGHT_PARAMETERS[0],
+    replace(
+        HEIGHT_PARAMETERS[1], help=tr("Some metres above the tallest trees. Drawn from the stack if not set.")
+    ),
+)
 SEARCH_PARAMETERS = (
     *HEIGHT_PARAMETERS,
     MOTION,
@@ -117,12 +123,12 @@ class SearchRequest:
 
     @classmethod
     def read(cls, call: Call) -> "SearchRequest":
-        """Read the parameters, and refuse a range for a motion term that is switched off."""
+        """Read the parameters, and refuse a setting of a motion term that is switched off."""
         motion = MOTION.read(call)
         ends = {axis: (low.read(call), high.read(call)) for axis, (low, high) in RANGES.items()}
         for axis in {_VELOCITY, _SEASONAL, _THERMAL} - set(RANGES if motion is None else motion):
-            for parameter, end in zip(RANGES[axis], ends[axis], strict=True):
-                if end is not None:
+            for parameter in (*RANGES[axis], PEAK_DAY) if axis == _SEASONAL else RANGES[axis]:
+                if parameter.read(call) is not None:
                     raise parameter.refusal(tr("it is set, but Motion leaves this term out. Change either."))
         return cls(ends, motion, PEAK_DAY.read(call))
 
@@ -153,7 +159,8 @@ class SearchRequest:
     def _wanted(self, axis: str) -> bool | None:
         if self.motion is not None:
             return axis in self.motion
-        return True if self.ends[axis] != (None, None) else None
+        is_set = self.ends[axis] != (None, None) or (axis == _SEASONAL and self.peak_day is not None)
+        return is_set or None
 
     def _span(self, axis: str, drawn: tuple[float, float]) -> tuple[float, float]:
         low, high = self.ends[axis]

@@ -35,6 +35,7 @@ class StackReport(Tool):
             "motion term, and how far they are confounded. It suits any stack, calibrated or not."
         ),
     )
+    needs = ("matplotlib",)
     further_outputs: ClassVar[Results] = {
         "RESOLUTION": (QgsProcessingOutputNumber, tr("Rayleigh resolution in height (m)")),
         "AMBIGUITY": (QgsProcessingOutputNumber, tr("Longest unambiguous range of heights (m)")),

@@ -44,6 +44,7 @@ class Tool(QgsProcessingAlgorithm):
         group_id: A key of `GROUPS`.
         about: The help, as paragraphs of plain text. The first is the tooltip.
         keywords: Comma-separated words by which a search finds the tool.
+        needs: The names of the packages of `EXTRAS` without which it cannot run.
         further_outputs: The kind and label of each result that is not a parameter, by name.
     """
 
@@ -52,6 +53,7 @@ class Tool(QgsProcessingAlgorithm):
     group_id: ClassVar[str]
     about: ClassVar[Sequence[str]]
     keywords: ClassVar[str] = ""
+    needs: ClassVar[Sequence[str]] = ()
     further_outputs: ClassVar[Results] = {}
 
     def parameters(self) -> Sequence[Parameter]:
@@ -102,7 +104,7 @@ class Tool(QgsProcessingAlgorithm):
 
     def canExecute(self) -> tuple[bool, str]:
         """Return whether the packages are there, and what to install if not."""
-        advice = installation_advice(self.name())
+        advice = installation_advice(self.needs)
         return not advice, advice
 
     def initAlgorithm(self, configuration: dict[str, Any] | None = None) -> None:

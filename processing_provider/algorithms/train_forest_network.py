@@ -8,11 +8,11 @@ import tomosar_plugin as ts
 from ..parameters import Call, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
-from .forest_profiles import HEIGHT_MAX, HEIGHT_MIN
 from .forest_training_parameters import TRAINING_PARAMETERS, read_training
+from .network_parameters import MODEL_OUTPUT, TRAINING_OUTPUTS, training_results
+from .search_parameters import FOREST_HEIGHTS
 from .shared_parameters import STACK_INPUT
 from .tool import Results, Tool
-from .train_network import OUTPUT, TrainNetwork
 
 LOOKS = Number(
     "LOOKS",
@@ -36,24 +36,23 @@ class TrainForestNetwork(Tool):
         tr("Forest network trains by itself when given no model. Use this to keep one, with its loss curve."),
         tr("The model serves these baselines, and any heights within the range set here."),
     )
-    further_outputs: ClassVar[Results] = TrainNetwork.further_outputs
+    needs = ("matplotlib",)
+    further_outputs: ClassVar[Results] = TRAINING_OUTPUTS
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [STACK_INPUT, HEIGHT_MIN, HEIGHT_MAX, LOOKS, *TRAINING_PARAMETERS, OUTPUT]
+        return [STACK_INPUT, *FOREST_HEIGHTS, LOOKS, *TRAINING_PARAMETERS, MODEL_OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the model and its loss curve."""
-        source, output = STACK_INPUT.read(call), OUTPUT.read(call)
-        settings = {"height_m": (HEIGHT_MIN.read(call), HEIGHT_MAX.read(call)), "looks": LOOKS.read(call)}
-        settings |= read_training(call)
+        source, output = STACK_INPUT.read(call), MODEL_OUTPUT.read(call)
+        settings = {
+            "height_m": tuple(end.read(call) for end in FOREST_HEIGHTS),
+            "looks": LOOKS.read(call),
+            "options": read_training(call),
+        }
         result = run_on_thread(
             lambda feedback: ts.train_forest_network(source, output, feedback=feedback, **settings),
             call.feedback,
         )
-        return {
-            OUTPUT.name: str(output),
-            "LOSS_CURVE": str(result.loss_curve),
-            "LOSS_BEFORE": result.loss_before,
-            "LOSS_AFTER": result.loss_after,
-        }
+        return training_results(output, result)

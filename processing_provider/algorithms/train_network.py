@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from qgis.core import QgsProcessingOutputFile, QgsProcessingOutputNumber
-
 import tomosar_plugin as ts
 
-from ..parameters import Call, Choice, FileOutput, Number, Parameter
+from ..parameters import Call, Choice, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
-from .network_inversion import MODEL_FILTER
+from .network_parameters import MODEL_OUTPUT, SEED, STEPS, TRAINING_OUTPUTS, training_results
 from .search_parameters import HEIGHT_PARAMETERS, SearchRequest
 from .shared_parameters import STACK_INPUT
 from .tool import Results, Tool
@@ -20,7 +18,7 @@ if TYPE_CHECKING:
 
 SETTINGS: dict[str, Parameter] = {
     "method": Choice(
-        "METHOD",
+        "NETWORK",
         tr("Network"),
         tr("The model serves only the tool of the same name."),
         options={"CV-LISTA": "cv-lista", "gamma-Net": "gamma-net"},
@@ -35,31 +33,9 @@ SETTINGS: dict[str, Parameter] = {
         decimals=0,
         advanced=True,
     ),
-    "steps": Number(
-        "STEPS",
-        tr("Training steps"),
-        tr("How many batches of simulated pixels to learn from. If not set, as many as take some seconds."),
-        optional=True,
-        minimum=1,
-        decimals=0,
-        advanced=True,
-    ),
-    "seed": Number(
-        "SEED",
-        tr("Random seed"),
-        tr("Chooses the simulated pixels. The same seed gives the same model."),
-        default=0,
-        minimum=0,
-        decimals=0,
-        advanced=True,
-    ),
+    "steps": STEPS,
+    "seed": SEED,
 }
-OUTPUT = FileOutput(
-    "OUTPUT",
-    tr("Model"),
-    tr("The trained model. A picture of its loss curve is written beside it and takes its name."),
-    file_filter=MODEL_FILTER,
-)
 
 
 class TrainNetwork(Tool):
@@ -76,19 +52,20 @@ class TrainNetwork(Tool):
         ),
         tr("The model serves these baselines, and any height range that is no longer than the one set here."),
     )
-    further_outputs: ClassVar[Results] = {
-        "LOSS_CURVE": (QgsProcessingOutputFile, tr("Picture of the loss curve")),
-        "LOSS_BEFORE": (QgsProcessingOutputNumber, tr("Loss before training")),
-        "LOSS_AFTER": (QgsProcessingOutputNumber, tr("Loss after training")),
-    }
+    needs = ("matplotlib",)
+    further_outputs: ClassVar[Results] = TRAINING_OUTPUTS
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [STACK_INPUT, *HEIGHT_PARAMETERS, *SETTINGS.values(), OUTPUT]
+        return [STACK_INPUT, *HEIGHT_PARAMETERS, *SETTINGS.values(), MODEL_OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the model and its loss curve."""
-        source, request, output = STACK_INPUT.read(call), SearchRequest.read_heights(call), OUTPUT.read(call)
+        source, request, output = (
+            STACK_INPUT.read(call),
+            SearchRequest.read_heights(call),
+            MODEL_OUTPUT.read(call),
+        )
         settings = call.read(SETTINGS)
 
         def work(feedback: ts.Feedback) -> "TrainingResult":
@@ -98,9 +75,4 @@ class TrainNetwork(Tool):
             )
 
         result = run_on_thread(work, call.feedback)
-        return {
-            OUTPUT.name: str(output),
-            "LOSS_CURVE": str(result.loss_curve),
-            "LOSS_BEFORE": result.loss_before,
-            "LOSS_AFTER": result.loss_after,
-        }
+        return training_results(output, result)

@@ -5,7 +5,7 @@ from typing import ClassVar
 from ..parameters import Number
 from ..translation import tr
 from .forest_profiles import ForestProfiles
-from .inversion import Options
+from .shared_parameters import Options
 
 
 class WaveletCs(ForestProfiles):
@@ -18,6 +18,7 @@ class WaveletCs(ForestProfiles):
         "Estimates how the echo of a forest is spread over height, as the profile of few wavelets that "
         "fits the data. It is sharp and has low side lobes, and is the slowest of the forest methods."
     )
+    needs = ("PyWavelets",)
     options: ClassVar[Options] = {
         "regularisation": Number(
             "REGULARISATION",

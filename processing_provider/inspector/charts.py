@@ -72,7 +72,7 @@ def history_series(pixel: "Inspection") -> "list[Series]":
     years = np.array([day.year + (day.timetuple().tm_yday - 1) / 366 for day in pixel.dates])
     series = []
     for index in range(len(pixel.scatterers) if pixel.dates else 0):
-        name = tr("Scatterer {number}").format(number=index + 1)
+        name = str(index + 1) if index else tr("Scatterer 1")  # Three full names are wider than the dock.
         series.append(Series(years, pixel.fitted_mm[index], index, joined=True))
         series.append(Series(years, pixel.measured_mm[index], index, name))
     return series

@@ -1,6 +1,7 @@
 """What the map holds at a click, as plain values that another thread may have."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from qgis.core import (
     QgsRectangle,
 )
 
+from ..loading import cloud_file
+
 _REACH_PIXELS, _UNDER_PIXELS = 8, 3
 """How far on the screen a point may be from the click, and how far to count as right under it."""
 _MOST_POINTS = 5000
@@ -29,7 +32,7 @@ class Click:
     Attributes:
         longitude: Degrees east on WGS 84.
         latitude: Degrees north.
-        rasters: Those that may be stack layers, the preferred one first.
+        rasters: The layers' names by file, of those that may be stack layers, the preferred one first.
         clouds: The clouds' files.
         height_m: Above the reference surface, if a point of a cloud was hit. So too the next two.
         pixel: That point's row and column.
@@ -38,7 +41,7 @@ class Click:
 
     longitude: float
     latitude: float
-    rasters: tuple[Path, ...]
+    rasters: Mapping[Path, str]
     clouds: tuple[Path, ...]
     height_m: float | None = None
     pixel: tuple[int, int] | None = None
@@ -50,11 +53,11 @@ def read_click(
 ) -> Click:
     """Return what is at a point of the map. A `stack` that the user chose is the only one offered."""
     layers = [active, *QgsProject.instance().layerTreeRoot().layerOrder()]
-    rasters = tuple(
-        Path(layer.source())
+    rasters = {
+        Path(layer.source()): layer.name()
         for layer in ([stack] if stack else layers)
         if isinstance(layer, QgsRasterLayer) and layer.source().lower().endswith((".tif", ".tiff"))
-    )
+    }
     clouds = tuple(filter(None, (_file(layer) for layer in layers if _is_ours(layer))))
     settings = canvas.mapSettings()
     for layer in filter(_is_ours, canvas.layers()):
@@ -72,9 +75,7 @@ def _is_ours(layer: QgsMapLayer | None) -> bool:
 
 
 def _file(layer: QgsMapLayer) -> Path | None:
-    """Return the cloud that a layer shows. A copy made for the map is in the folder ``<cloud>.display``."""
-    source = Path(layer.source())
-    cloud = source.parent.with_suffix("") if source.parent.suffix == ".display" else source
+    cloud = cloud_file(layer.source())
     return cloud if cloud.suffix.lower() in (".las", ".laz") and cloud.is_file() else None
 
 

@@ -66,7 +66,8 @@ class InspectorDock(QgsDockWidget):
     def present(self, stack: Path, pixel: "Inspection", click: Click, warnings: Sequence[str]) -> None:
         """Show a result."""
         where = tr("Row {row}, column {column} of {stack}, by {method}.")
-        lines = [where.format(row=pixel.row, column=pixel.column, stack=stack.name, method=pixel.method)]
+        name = click.rasters.get(stack, stack.name)
+        lines = [where.format(row=pixel.row, column=pixel.column, stack=name, method=pixel.method)]
         if click.height_m is not None:
             lines.append(tr("It imaged the clicked point, {height:.1f} m up.").format(height=click.height_m))
         if not pixel.scatterers:

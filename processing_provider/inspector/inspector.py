@@ -15,7 +15,7 @@ from qgis.PyQt.QtWidgets import QAction
 from tomosar_plugin import Feedback, TomoSARError
 
 from ..dependencies import import_dependencies, installation_advice
-from ..library import PLUGIN_FOLDER
+from ..library import ICON
 from ..menu import MENU
 from ..translation import tr
 from .click import Click, read_click
@@ -37,8 +37,7 @@ class Inspector:
 
     def __init__(self, iface: Any) -> None:
         self._iface, self._canvas = iface, iface.mapCanvas()
-        icon = QIcon(str(PLUGIN_FOLDER / "resources" / "icon.svg"))
-        self.action = QAction(icon, tr("Inspect a Pixel"), iface.mainWindow())
+        self.action = QAction(QIcon(ICON), tr("Inspect a Pixel"), iface.mainWindow())
         self.action.setObjectName("TomoSARInspectPixel")
         self.action.setCheckable(True)
         self.action.triggered.connect(self._switch)

@@ -46,8 +46,14 @@ def install_packages() -> Steps[str]:
     return tr("Installed. The tools are ready, under TomoSAR in the Processing toolbox.")
 
 
+def _comes_with_qgis(name: str) -> bool:
+    """What an earlier installation supplied does not, and is about to be replaced."""
+    spec = find_spec(name)
+    return spec is not None and not Path(spec.origin or "").is_relative_to(package_folder())
+
+
 def _pins() -> dict[str, str]:
-    pins = {name: import_module(name).__version__ for name in _KEPT if find_spec(name)}
+    pins = {name: import_module(name).__version__ for name in _KEPT if _comes_with_qgis(name)}
     for needed in REQUIREMENTS:
         if needed.name in pins and not needed.accepts(pins[needed.name]):
             raise InstallationError(

@@ -36,6 +36,13 @@ def test_the_layer_holds_the_same_screen_for_any_thread_count_and_when_calibrate
     assert ts.calibrate(first.path, CITY_SEARCH, first.path, smoothing_m=60, threads=3).screen == first.screen
 
 
+def test_a_smoothing_finer_than_the_lattice_is_raised_and_said_so(city, tmp_path):
+    log, finest_m = Log(), max(np.multiply(city.window.shape, city.pixel_size_m)) / 255
+    ts.calibrate(city, CITY_SEARCH, tmp_path / "out.tif", smoothing_m=0.1, feedback=log)
+    assert f"smoothed over {finest_m:.0f} m" in str(log.infos)
+    assert f"raised from 0.1 to {finest_m:.0f} m" in str(log.warnings)
+
+
 def test_the_log_gives_the_coherence_and_names_a_ruined_date(city, tmp_path):
     factors, log = np.ones((city.rows * city.columns, 29), complex), Log()
     factors[:, 4] = np.exp(2j * np.pi * np.random.default_rng(0).random(len(factors)))

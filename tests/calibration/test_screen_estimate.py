@@ -7,7 +7,7 @@ import pytest
 
 from tomosar_plugin.calibration.estimate import check_space, estimate_screen
 from tomosar_plugin.calibration.smoothing import Scene
-from tomosar_plugin.calibration.stable_points import Points, unit
+from tomosar_plugin.calibration.stable_points import Candidates, unit
 from tomosar_plugin.geometry.screen import screen_correction
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
@@ -41,7 +41,7 @@ class Town:
     def estimate(self, **settings):
         signal = np.exp(1j * (self.positions @ self.space.rates + self.air_rad))
         kz = np.tile(self.space.rates[0], (len(signal), 1)).astype(np.float32)
-        points = Points(self.pixels, unit(signal + self.noise), kz)
+        points = Candidates(self.pixels, unit(signal + self.noise), kz)
         return estimate_screen(points, self.space, self.scene, Feedback(), **settings)
 
     def errors(self, calibration):

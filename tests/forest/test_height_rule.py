@@ -30,7 +30,7 @@ def test_a_blurred_even_crown_gives_its_edge_and_its_ratio(ground_m, top_m, blur
 
 @pytest.mark.parametrize(("ground_m", "blur_m"), [(0.3, 1), (-1.2, 4), (12, 2), (-8, 1)])
 def test_bare_ground_has_no_height_however_blurred(ground_m, blur_m):
-    found = read(lobe(ground_m, blur_m))
+    found = read(lobe(ground_m, blur_m), ground_tolerance_m=max(3, ground_m + 1))
     assert (found.ground_height[0], found.forest_height[0]) == pytest.approx((ground_m, 0), abs=0.05)
 
 
@@ -40,6 +40,18 @@ def test_a_ground_merged_with_the_canopy_is_no_data_and_no_ground_point():
     assert np.isnan([found.ground_height, found.ground_to_volume]).all()
     assert 12 < found.forest_height[0] == found.canopy_top[0] < 17
     assert (profile_peaks(profile[None], HEIGHTS, HeightRule())[2] > 5).all()
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [0.02 * lobe(0, 1) + lobe(20, 2) + lobe(27, 2), 0.12 * lobe(-11, 2) + lobe(8, 6)],
+    ids=["faint ground", "weak peak beneath the terrain"],
+)
+def test_a_crown_is_not_taken_for_the_ground(profile):
+    found = read(profile)
+    assert np.isnan([found.ground_height, found.forest_height, found.ground_to_volume]).all()
+    assert found.canopy_top[0] == pytest.approx(HEIGHTS[profile > profile.max() / 2][-1], abs=0.5)
+    assert np.isnan(profile_peaks(profile[None], HEIGHTS, HeightRule())[2]).all()
 
 
 def test_a_weak_peak_far_beneath_the_terrain_is_ground_only_within_the_tolerance():

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import scipy.io
 from feedback_log import Log
-from forest_scores import at, cells, rmse
 from pyproj import CRS, Transformer
 
 import tomosar_plugin as ts
+from benchmarks.forest_maps import at, cells, rmse
 from tomosar_plugin.io.maps.cube import cube_heights
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
 from tomosar_plugin.model.raster_layout import RasterLayout
@@ -69,6 +69,29 @@ def test_another_forest_seen_from_another_side_is_as_good(tmp_path, forest, resu
     assert rmse(result, forest, "forest_height") <= 2
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "most_m", "most_db"),
+    [("beamforming", {}, 2, 3.5), ("wavelet-cs", {}, 5, 3.5), ("forest-net", {"steps": 1000}, 4, 3.5)],
+)
+def test_the_other_methods_maps_follow_the_truth(tmp_path, forest, method, options, most_m, most_db):
+    found = ts.tomogram(forest, tmp_path / "cube.tif", method=method, options=options, cell_size_m=10)
+    assert rmse(found, forest, "forest_height") <= most_m
+    assert rmse(found, forest, "ground_height") <= 1.5
+    assert rmse(found, forest, "ground_to_volume") <= most_db
+    record = json.loads(read_layout(found.cube).tags["TOMOSAR_PROVENANCE"])
+    assert options.items() <= record["options"].items()
+    assert ("digest" in record.get("model", {})) == (method == "forest-net")
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_a_rerun_without_a_cloud_removes_only_its_own_old_one(tmp_path, forest, result, ours):
+    old, log = tmp_path / "cube_peaks.las", Log()
+    old.write_bytes(result.cloud.read_bytes() if ours else b"a user's file")
+    ts.tomogram(forest, tmp_path / "cube.tif", cell_size_m=20, feedback=log)
+    assert old.exists() != ours
+    assert (old.name in str(log.infos)) == ours
+
+
 def test_a_point_above_a_slope_is_placed_where_it_is_and_above_the_ground_beneath_it(tmp_path):
     """Looking east at 45 degrees, 20 m up the range circle is 20 m east, where the ground is 4 m higher."""
     place = {"crs_wkt": CRS(32633).to_wkt(), "transform": (499_920, 2, 0, 5_000_040, 0, -2)}
@@ -106,6 +129,7 @@ def test_the_real_transect_as_a_stack_in_radar_geometry_gives_a_boreal_forest(tm
     assert 10 < np.median(trees_m) < 18
     assert np.percentile(trees_m, 95) < 25
     assert np.mean(trees_m > 8) > 0.7
+    assert len(trees_m) > 0.9 * len(cells(found.cube, found.heights_m.index(0) + 1)[2])
 
 
 def test_a_real_stack_with_orbits_is_placed_on_its_scene(tmp_path, data):
@@ -169,7 +193,9 @@ def test_a_cube_is_labelled_and_can_be_drawn(tmp_path, result, written_now):
     assert "0 m" in layout.bands
     record = json.loads(layout.tags["TOMOSAR_PROVENANCE"])
     assert record["method"] == "capon"
-    assert record["window"] == [11, 11]
+    assert record["window_pixels"] == [11, 11]
+    assert record["height_m"] == [heights_m[0], heights_m[-1]]
+    assert record["height_step_m"] == heights_m[1] - heights_m[0]
     assert record["canopy_loss_db"] == 3
     x, y, _ = cells(path)
     picture = ts.draw_section(path, [(x[0], y[0]), (x[-1] + 99, y[-1])], tmp_path / "s.svg").read_text()
@@ -202,19 +228,20 @@ def test_few_looks_and_ambiguous_heights_are_warned_of(tmp_path, forest):
 
 
 @pytest.mark.parametrize(
-    "setting",
+    ("setting", "words"),
     [
-        {"height_m": (30, 0)},
-        {"height_step_m": 0.001},
-        {"window_m": 1},
-        {"window_m": float("nan")},
-        {"cell_size_m": 0.5},
-        {"canopy_loss_db": 0},
-        {"tile_size": 100},
-        {"method": "music"},
+        ({"height_m": (30, 0)}, "lowest below the highest"),
+        ({"height_m": 30}, "as a pair"),
+        ({"height_step_m": 0.001}, "Change the range or the step"),
+        ({"window_m": 1}, "is 1 by 1 pixels"),
+        ({"window_m": float("nan")}, "window is nan"),
+        ({"cell_size_m": 0.5}, "finer than the stack's pixels"),
+        ({"canopy_loss_db": 0}, "canopy loss is 0"),
+        ({"tile_size": 100}, "multiple of 64"),
+        ({"method": "music"}, "'music'"),
     ],
 )
-def test_bad_settings_are_refused_before_anything_is_written(tmp_path, forest, setting):
-    with pytest.raises(ts.InputError):
+def test_bad_settings_are_refused_before_anything_is_written(tmp_path, forest, setting, words):
+    with pytest.raises(ts.InputError, match=words):
         ts.tomogram(forest, tmp_path / "cube.tif", **setting)
     assert not list(tmp_path.iterdir())

@@ -35,13 +35,21 @@ def test_training_is_seeded_and_cached(tmp_path, monkeypatch):
 
 
 def test_a_trained_file_records_its_edited_preset(tmp_path):
-    options = {"preset": "tropical", "canopy_m": (20, None), "steps": 20, "looks": 60}
-    result = ts.train_forest_network(KZ, tmp_path / "m.npz", height_m=(-10, 30), **options)
+    options, more = {"preset": "tropical", "canopy_m": (20, None)}, {"steps": 20, "seed": 2, "looks": 60}
+    result = ts.train_forest_network(KZ, tmp_path / "m.npz", height_m=(-10, 30), options=options, **more)
+    assert "latent_size" not in read_model(result.model).training
     assert result.loss_after < result.loss_before
     assert result.loss_curve.is_file()
     ranges = read_model(result.model).training["ranges"]
     assert (ranges["ground_m"], ranges["canopy_m"]) == ([-10, 10], [20, 30])
-    np.testing.assert_array_equal(run(model=result.model), run(**options))
+    np.testing.assert_array_equal(run(model=result.model), run(options=options, **more))
+
+
+@pytest.mark.parametrize(("looks", "warned"), [(25, True), (50, False), (200, False), (400, True)])
+def test_a_model_for_other_looks_is_warned_of(looks, warned):
+    log = Log()
+    run(model=VERSION_1, looks=looks, feedback=log)
+    assert ("trained for 100 looks" in str(log.warnings)) == warned
 
 
 def test_a_cancelled_training_leaves_nothing(tmp_path):
@@ -70,6 +78,9 @@ def test_no_data_and_a_dead_image_spoil_no_other_pixel():
         ({"variant": "paper"}, "correlation or encoder-decoder"),
         ({"latent_size": 4}, "Only the variant"),
         ({"loading": 1}, "no option 'loading'"),
+        ({"steps": 20, "options": {"steps": 30}}, "both as a keyword and in the options"),
+        ({"options": "steps"}, "Give a dictionary"),
+        ({"looks": "many"}, "number of looks"),
         ({"steps": 0}, "whole number"),
         ({"canopy_m": (20, 10)}, "lower one first"),
         ({"canopy_m": 20}, "two numbers"),

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 import tomosar_plugin as ts
-from benchmarks.geometries import geometry
+from benchmarks.geometries import SIX
 from tomosar_plugin.urban.cv_lista import CvLista
 from tomosar_plugin.urban.gamma_net import GammaNet
 
-SIX = geometry([-565.45, -311.43, -88.36, -7.69, 82.43, 373.21], 60.0)
 KZ, SEARCH = SIX.rates[0], ts.Search((0, 60))
 KNOWN_NOISE = ts.Detection(0.05, 2, 1.0)
 

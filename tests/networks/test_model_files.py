@@ -116,7 +116,7 @@ def test_a_model_is_refused_where_it_does_not_fit(change, cause):
 @pytest.mark.parametrize(
     ("header", "arrays", "cause"),
     [
-        ({"version": 2}, {}, "version 2.*Update"),
+        ({"format_version": 2}, {}, "version 2.*Update"),
         ({"format": "other"}, {}, "another format"),
         ({"geometry": {}}, {}, "lacks 'kz_rad_m'"),
         ({}, {"weights.w2": np.zeros((3, 16, 15), np.complex64)}, "w2 is complex64 shaped"),

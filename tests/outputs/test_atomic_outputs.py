@@ -1,15 +1,12 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
+from feedback_log import Log
 
-from tomosar_plugin import CancelledError, Feedback, InputError, TomoSARError
+from tomosar_plugin import CancelledError, InputError, TomoSARError
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-
-
-class Cancelled(Feedback):
-    def cancelled(self):
-        return True
 
 
 def contents(folder):
@@ -34,7 +31,7 @@ def test_files_appear_only_at_the_end_and_stale_statistics_go(tmp_path):
 
 def test_a_cancel_leaves_not_even_the_new_folders(tmp_path):
     with pytest.raises(CancelledError):
-        write_pair(tmp_path / "new" / "deeper", "text", Cancelled())
+        write_pair(tmp_path / "new" / "deeper", "text", Log(cancel_at=0))
     assert contents(tmp_path) == {}
 
 
@@ -74,8 +71,14 @@ def test_unusable_outputs_are_refused_with_their_cause(tmp_path, name, cause):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.skipif(os.name != "posix" or os.geteuid() == 0, reason="permissions do not bind this user")
-def test_a_read_only_folder_is_refused(tmp_path):
-    (tmp_path / "locked").mkdir(0o555)
-    with pytest.raises(InputError, match="permission denied"):
-        check_output(tmp_path / "locked" / "points.las")
+@pytest.mark.skipif(os.name != "posix", reason="a folder's mode binds only on POSIX")
+def test_a_read_only_folder_is_refused():
+    user = os.geteuid()
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o555)
+        os.seteuid(user or 65534)  # Permissions do not bind root.
+        try:
+            with pytest.raises(InputError, match="permission denied"):
+                check_output(Path(folder) / "points.las")
+        finally:
+            os.seteuid(user)

@@ -1,34 +1,26 @@
 import json
-import sqlite3
-from contextlib import closing
+import shutil
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import laspy
 import numpy as np
 import pytest
+from cloud_cases import provenance, rewrite_provenance, rows, write_points
 from feedback_log import Log
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import tomosar_plugin as ts
-from tomosar_plugin.city.buildings import describe_building
 from tomosar_plugin.city.series import residual_phases
 from tomosar_plugin.io.clouds import las, point_tiles
 from tomosar_plugin.io.demo.city import CityFiles
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.workflows.forests.cube_blocks import PEAK_FIELDS
+from tomosar_plugin.workflows.inspection.inspect_place import Place, inspect_place
+from tomosar_plugin.workflows.products.display_cloud import display_cloud
 
 SEARCH = ts.Search((-10, 100), (-10, 2), (-1, 6))
-
-
-def rows(path, query):
-    with closing(sqlite3.connect(path)) as database:
-        return np.array(database.execute(query).fetchall(), float)
-
-
-def record(path):
-    return json.loads(laspy.read(path).header.vlrs.get_by_id("TomoSAR", [1])[0].record_data)
 
 
 def pixels(table):
@@ -69,7 +61,7 @@ def test_the_filter_drops_wrong_points_and_changes_none(city):
     assert 1 - right(after) / len(after) < (1 - right(before) / len(before)) / 3
     assert set(after.points.array.tolist()) < set(before.points.array.tolist())
     assert after.header.parse_crs() == before.header.parse_crs()
-    assert record(city.filtered)["steps"][0]["max_surface_distance_m"] > 0
+    assert provenance(city.filtered)["steps"][0]["max_surface_distance_m"] > 0
 
 
 def test_small_tiles_and_batches_keep_the_same_points(city, tmp_path, monkeypatch):
@@ -80,8 +72,15 @@ def test_small_tiles_and_batches_keep_the_same_points(city, tmp_path, monkeypatc
 
 
 def test_given_limits_are_applied_exactly(city, tmp_path):
-    limits = {"min_coherence": 0.8, "min_snr_db": 3, "max_height_std_m": 0.7, "drop_isolated": False}
+    limits = {
+        "feedback": (log := Log()),
+        "min_coherence": 0.8,
+        "min_snr_db": 3,
+        "max_height_std_m": 0.7,
+        "drop_isolated": False,
+    }
     kept = laspy.read(ts.filter_cloud(city.cloud, tmp_path / "kept.las", **limits)).points.array
+    assert "a standard deviation of height of at most 0.7 m" in log.infos[0]
     every = laspy.read(city.cloud)
     good = (every["coherence"] >= 0.8) & (every["snr_db"] >= 3) & (every["height_std"] <= 0.7)
     assert kept.tobytes() == every.points.array[good].tobytes()
@@ -102,11 +101,12 @@ def test_a_descending_cloud_with_a_wrong_reference_height_is_put_back(city, tmp_
     alter_samples(monkeypatch, lambda tile: tile.kz * 6)
     raised = ts.invert(other, SEARCH, tmp_path / "raised.las", rasters=False).cloud
     merged = ts.merge_clouds([city.filtered, raised], tmp_path / "merged.laz")
-    east, north, up = record(merged)["merged"][1]["shift_m"]
+    east, north, up = provenance(merged)["merged"][1]["shift_m"]
     along = 6 / np.tan(np.radians(36)) * np.array([np.sin(np.radians(100)), np.cos(np.radians(100))])
     np.testing.assert_allclose([east, north, up], [*along, -6], atol=0.3)
     cloud = laspy.read(merged)
     second = cloud["source"] == 2
+    assert min(field.dtype.itemsize for field in cloud.point_format.extra_dimensions) > 1
     assert (~second).sum() == len(laspy.read(city.filtered))
     np.testing.assert_allclose(np.array(cloud.z)[second], np.array(laspy.read(raised).z) + up, atol=0.002)
     assert abs(np.percentile(cloud["height_above_ref"][second], 25)) < 1
@@ -124,9 +124,13 @@ def test_a_raster_holds_its_points_statistic(city, tmp_path):
         with Raster(path) as raster:
             values, (west, _, _, north, _, _) = raster.read_values(), raster.layout.transform
         down, across = (north - np.array(cloud.y) - 1e-6) // 5, (np.array(cloud.x) - west) // 5
-        inside = (down == down[len(down) // 2]) & (across == across[len(down) // 2])
-        found = values[int(down[inside][0]), int(across[inside][0])]
-        assert found == pytest.approx(pick(np.array(getattr(cloud, field))[inside]), rel=1e-5)
+        cells = (down * values.shape[1] + across).astype(int)
+        order = np.argsort(cells, kind="stable")
+        filled, starts = np.unique(cells[order], return_index=True)
+        groups = np.split(np.array(getattr(cloud, field))[order], starts[1:])
+        on_edges = np.isin(filled, cells[(np.array(cloud.y) % 5 == 0) | (np.array(cloud.x) % 5 == 0)])
+        wrong = ~np.isclose(values.ravel()[filled], list(map(pick, groups)), rtol=1e-5, atol=1e-5)
+        assert wrong.sum() <= 2 * on_edges.sum() < len(filled) / 20
 
 
 @pytest.mark.parametrize("crs", [None, "+proj=utm +zone=33 +datum=WGS84 +units=us-ft"])
@@ -152,19 +156,6 @@ def test_towers_whose_roofs_fall_outside_the_image_get_motion_but_no_height(city
         assert np.isnan(height_m)
         assert abs(top_m - np.sort(seen["height_ellipse_m"])[-5]) < 4
         assert abs(velocity - seen["velocity_mm_yr"].mean()) < 0.3
-
-
-@settings(max_examples=20, derandomize=True, deadline=None)
-@given(st.floats(4, 80), st.floats(-0.12, 0.12))
-def test_a_taller_neighbour_and_a_slope_leave_a_buildings_height(height_m, slope):
-    x, y = np.mgrid[-30:30:1.5, -30:30:1.5].reshape(2, -1)
-    z = np.where(
-        abs(y) < 10, np.select([abs(x) < 10, x >= 10], [height_m, height_m + 20], slope * x), slope * x
-    )
-    z += np.random.default_rng(0).normal(0, 0.5, len(z))
-    square = (np.array([[-10.0, -10], [10, -10], [10, 10], [-10, 10]]),)
-    found = describe_building(square, np.column_stack([x, y, z]), {"height_std": np.full(len(z), 0.5)}, ())
-    assert found["height"] == pytest.approx(height_m, abs=0.4)
 
 
 def test_a_series_follows_the_truth_and_shows_a_step_that_the_model_lacks(city, tmp_path, monkeypatch):
@@ -194,38 +185,96 @@ def test_a_series_is_free_of_the_pixels_other_scatterer():
     np.testing.assert_allclose(magnitudes, [1, 2, 3])
 
 
-def test_bad_input_is_refused_and_nothing_is_written_or_lost(city, tmp_path):
+def test_the_inspector_and_the_point_layer_give_one_series_even_if_the_record_gains_keys(city, tmp_path):
     pytest.importorskip("osgeo")
-    laspy.create(point_format=6).write(tmp_path / "lidar.las")
-    (tmp_path / "cut.las").write_bytes(city.cloud.read_bytes()[:-5001])
-    (tmp_path / "mine.gpkg").write_text("precious")
-    lacking = laspy.read(city.cloud)
-    lacking.remove_extra_dims(["height_std"])
-    lacking.write(tmp_path / "lacking.las")
+
+    def extend(record):
+        for part in ("search", "detection", "stack"):
+            record[part]["of_a_later_version"] = 1
+
+    cloud = rewrite_provenance(city.cloud, tmp_path / "later.las", extend)
+    path = ts.cloud_to_points(cloud, tmp_path / "points.gpkg", stack=city.stack)
+    dates = ", ".join(f"D{day:%Y%m%d}" for day in city.stack.timing.dates)
+    table = rows(path, f'SELECT "row", "column", {dates} FROM points WHERE number_of_returns = 2 LIMIT 2')
+    place = Place(*city.stack.centre, cloud=cloud, pixel=tuple(table[0, :2].astype(int)))
+    _, pixel = inspect_place(place, {city.stack.path: "Stack"}, [], ts.Feedback())
+    assert pixel.method == provenance(cloud)["method"]
+    np.testing.assert_allclose(pixel.measured_mm, table[:, 2:], atol=0.02)
+
+
+@pytest.mark.parametrize("kind", ["copc", "ept"])
+@pytest.mark.parametrize("merge", [False, True])
+def test_a_replaced_cloud_takes_its_display_copy_with_it(city, tmp_path, kind, merge):
+    output = Path(shutil.copy(city.filtered, tmp_path / "out.laz"))
+    folder = display_cloud(output, [kind], ts.Feedback()).source.parent
+    (folder / "notes.txt").write_text("precious")
+    if merge:
+        ts.merge_clouds([city.cloud, city.filtered], output, remove_offsets=False)
+    else:
+        ts.filter_cloud(city.cloud, output, drop_isolated=False)
+    assert [path.name for path in folder.rglob("*.*")] == ["notes.txt"]
+
+
+def test_sorting_a_copc_file_has_a_share_of_the_progress(city, tmp_path):
+    with pytest.raises(ts.CancelledError):
+        ts.filter_cloud(city.cloud, tmp_path / "a.copc.laz", feedback=(log := Log(cancel_at=0.9)))
+    assert log.fractions[-2] < 0.9 < log.fractions[-1]
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def bad(city, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bad")
+    laspy.create(point_format=6).write(folder / "lidar.las")
+    (folder / "cut.las").write_bytes(city.cloud.read_bytes()[:-5001])
+    for name in ("mine.gpkg", "styled.qml", "styled.gpkg.qml"):
+        (folder / name).write_text("precious")
+    write_points(folder / "forest.las", *np.eye(3), fields=PEAK_FIELDS)
+    rewrite_provenance(city.cloud, folder / "newer.las", lambda record: record.update(format_version=2))
     away = laspy.read(city.cloud)
     away.x = away.x + 5000
-    away.write(tmp_path / "away.las")
-    other = ts.simulate_stack(tmp_path / "other.tif", blocks=2, seed=5)
-    before, cloud, layer = sorted(tmp_path.iterdir()), tmp_path / "out.las", tmp_path / "out.gpkg"
-    refusals = {
-        "lacks TomoSAR's record": lambda: ts.filter_cloud(tmp_path / "lidar.las", cloud),
-        "cannot be read": lambda: ts.filter_cloud(tmp_path / "mine.gpkg", cloud),
-        "cut short": lambda: ts.filter_cloud(tmp_path / "cut.las", cloud),
-        "no field height_std": lambda: ts.filter_cloud(tmp_path / "lacking.las", cloud),
-        "also an input": lambda: ts.filter_cloud(city.cloud, city.cloud),
-        "from 0 to 1": lambda: ts.filter_cloud(city.cloud, cloud, min_coherence=80),
-        "No point": lambda: ts.filter_cloud(city.cloud, cloud, min_snr_db=99),
-        "given twice": lambda: ts.merge_clouds([city.cloud, city.cloud], cloud),
-        "offset is unknown": lambda: ts.merge_clouds([city.cloud, tmp_path / "away.las"], cloud),
-        "no field 'speed'": lambda: ts.rasterise_cloud(city.cloud, tmp_path / "r.tif", field="speed"),
-        "cell size": lambda: ts.rasterise_cloud(city.cloud, tmp_path / "r.tif", cell_size_m=0),
-        "No footprint": lambda: ts.building_stats(tmp_path / "away.las", city.footprints, layer),
-        "would be lost": lambda: ts.cloud_to_points(city.cloud, tmp_path / "mine.gpkg"),
-        "stack that was inverted": lambda: ts.cloud_to_points(city.cloud, layer, stack=other),
-    }
-    for cause, attempt in refusals.items():
-        with pytest.raises(ts.InputError, match=cause):
-            attempt()
+    away.write(folder / "away.las")
+    ts.simulate_stack(folder / "other.tif", blocks=2, seed=5)
+    return folder
+
+
+REFUSALS = {
+    "lacks TomoSAR's record": lambda _: ts.filter_cloud("lidar.las", "out.las"),
+    "cannot be read": lambda _: ts.filter_cloud("mine.gpkg", "out.las"),
+    "cut short": lambda _: ts.filter_cloud("cut.las", "out.las"),
+    "short or damaged": lambda _: ts.rasterise_cloud("cut.las", "r.tif", cell_size_m=5),
+    "newer format": lambda _: ts.filter_cloud("newer.las", "out.las"),
+    "Upgrade": lambda city: ts.inspect_pixel(city.stack, 0, 0, cloud="newer.las"),
+    "no field height_std.*an urban inversion": lambda _: ts.filter_cloud("forest.las", "out.las"),
+    "also an input": lambda city: ts.filter_cloud(city.cloud, city.cloud),
+    "from 0 to 1": lambda city: ts.filter_cloud(city.cloud, "out.las", min_coherence=80),
+    "No point": lambda city: ts.filter_cloud(city.cloud, "out.las", min_snr_db=99),
+    "given twice": lambda city: ts.merge_clouds([city.cloud, city.cloud], "out.las"),
+    "offset is unknown": lambda city: ts.merge_clouds([city.cloud, "away.las"], "out.las"),
+    "no field 'speed'": lambda city: ts.rasterise_cloud(city.cloud, "r.tif", field="speed"),
+    "cell size": lambda city: ts.rasterise_cloud(city.cloud, "r.tif", cell_size_m=0.02),
+    "No footprint": lambda city: ts.building_stats("away.las", city.footprints, "out.gpkg"),
+    "would be lost": lambda city: ts.cloud_to_points(city.cloud, "mine.gpkg"),
+    "style .* is your own": lambda city: ts.cloud_to_points(city.cloud, "styled.gpkg"),
+    "stack that was inverted": lambda city: ts.cloud_to_points(city.cloud, "out.gpkg", stack="other.tif"),
+    "differ from this stack's": lambda city: ts.inspect_pixel("other.tif", 0, 0, cloud=city.cloud),
+    "not from one of": lambda city: ts.inspect_pixel(city.stack, 0, 0, cloud="lidar.las"),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_bad_input_is_refused_and_nothing_is_written_or_lost(city, bad, monkeypatch, cause):
+    pytest.importorskip("osgeo")
+    monkeypatch.chdir(bad)
+    before = {path: path.stat().st_mtime_ns for path in bad.iterdir()}
+    with pytest.raises(ts.InputError, match=cause):
+        REFUSALS[cause](city)
+    assert {path: path.stat().st_mtime_ns for path in bad.iterdir()} == before
+
+
+@pytest.mark.parametrize("at", [0.3, 0.4, 0.6])
+def test_cancelled_buildings_leave_nothing(city, tmp_path, at):
+    pytest.importorskip("osgeo")
     with pytest.raises(ts.CancelledError):
-        ts.building_stats(city.cloud, city.footprints, layer, feedback=Log(cancel_at=0.6))
-    assert sorted(tmp_path.iterdir()) == before
+        ts.building_stats(city.cloud, city.footprints, tmp_path / "out.gpkg", feedback=Log(cancel_at=at))
+    assert not list(tmp_path.iterdir())

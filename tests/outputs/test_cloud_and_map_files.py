@@ -4,11 +4,12 @@ import tracemalloc
 import laspy
 import numpy as np
 import pytest
+from cloud_cases import FIELDS, FRAME, SEARCH, random_points
 from hypothesis import given
 from hypothesis import strategies as st
 from pyproj import CRS, Transformer
 
-from tomosar_plugin import Feedback, InputError, Search, TomoSARError
+from tomosar_plugin import Feedback, InputError, TomoSARError
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.clouds import las
 from tomosar_plugin.io.map_frame import MapFrame, utm_code
@@ -17,21 +18,6 @@ from tomosar_plugin.io.maps.cells import CellGrid
 from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
 from tomosar_plugin.io.maps.layers import map_layers
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.model.points import Points, point_fields
-
-SEARCH = Search((-10, 100), (-10, 10), (-5, 5))
-FIELDS = point_fields(SEARCH)
-FRAME = MapFrame((15.0, 52.0))
-
-
-def random_points(count, side_m, seed=0, west_m=0):
-    random = np.random.default_rng(seed)
-    x, y = np.round(np.c_[list(FRAME.centre)] + random.uniform(0, side_m, (2, count)), 3)
-    returns = random.integers(1, 4, count)
-    fields = {field.name: random.uniform(1, 50, count).astype(field.dtype) for field in FIELDS}
-    return Points(
-        x + west_m, y, random.uniform(-50, 900, count), random.integers(1, returns + 1), returns, fields
-    )
 
 
 def write_all(folder, batches, cell_size):

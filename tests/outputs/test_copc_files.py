@@ -7,9 +7,10 @@ import laspy
 import laszip
 import numpy as np
 import pytest
+from cloud_cases import FIELDS, FRAME, random_points
+from feedback_log import Log
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_cloud_and_map_files import FIELDS, FRAME, random_points
 
 from tomosar_plugin import CancelledError, Feedback, InputError
 from tomosar_plugin.io.clouds import las, octree
@@ -118,19 +119,10 @@ def test_the_cloud_is_never_in_memory_at_once(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["copc", "ept"])
 def test_a_cancelled_copy_leaves_nothing(tmp_path, kind):
-    class Impatient(Feedback):
-        done = 0
-
-        def progress(self, fraction, seconds_left=None):
-            self.done = fraction
-
-        def cancelled(self):
-            return self.done > 0.2
-
-    source, feedback = write(tmp_path / "points.las", random_points(3000, 900)), Impatient()
+    source, feedback = write(tmp_path / "points.las", random_points(3000, 900)), Log(cancel_at=0.2)
     with pytest.raises(CancelledError):
         display_cloud(source, [kind], feedback)
-    assert feedback.done < 0.5
+    assert feedback.fractions[-1] < 0.5
     assert list(tmp_path.iterdir()) == [source]
 
 

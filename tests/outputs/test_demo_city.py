@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from feedback_log import Log
 from pyproj import Geod
 
 import tomosar_plugin as ts
@@ -78,7 +79,7 @@ def test_it_has_layover_subsidence_and_footprints_that_match_the_truth(city):
         own = truth[truth["building"] == about["building"]]
         places = np.column_stack([own["longitude"], own["latitude"]])
         assert ((ring.min(axis=0) - 1e-7 < places) & (places < ring.max(axis=0) + 1e-7)).all()
-        roofs += np.isclose(own["height_ellipse_m"], about["ground_ellipse_m"] + about["height_m"]).any()
+        roofs += np.isclose(own["height_ellipse_m"], about["ground_ellipsoid_m"] + about["height_m"]).any()
     assert roofs >= 3
 
 
@@ -106,19 +107,10 @@ def test_a_rerun_repeats_its_seed_and_leaves_no_earlier_image(tmp_path):
 
 @pytest.mark.parametrize("at", [0, 0.5, 0.99])
 def test_a_cancel_keeps_the_earlier_city(tmp_path, at):
-    class Cancelling(ts.Feedback):
-        done = 0
-
-        def progress(self, fraction, seconds_left=None):
-            self.done = fraction
-
-        def cancelled(self):
-            return self.done >= at
-
     ts.simulate_stack(tmp_path / "city.tif", blocks=1, image_count=5)
     before = stored(tmp_path)
     with pytest.raises(ts.CancelledError):
-        ts.simulate_stack(tmp_path / "city.tif", seed=1, blocks=1, image_count=5, feedback=Cancelling())
+        ts.simulate_stack(tmp_path / "city.tif", seed=1, blocks=1, image_count=5, feedback=Log(cancel_at=at))
     assert stored(tmp_path) == before
 
 
@@ -131,7 +123,15 @@ def test_a_folder_of_the_users_own_files_is_not_written_to(tmp_path):
     assert stored(tmp_path) == before
 
 
-@pytest.mark.parametrize("setting", [{"seed": -1}, {"blocks": 0}, {"image_count": 2}, {"centre": (52, 114)}])
-def test_unusable_settings_are_refused(tmp_path, setting):
-    with pytest.raises(ts.InputError, match=next(iter(setting))):
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ({"seed": -1}, "seed"),
+        ({"blocks": 0}, "blocks"),
+        ({"image_count": 2}, "number of images"),
+        ({"centre": (52, 114)}, "centre"),
+    ],
+)
+def test_unusable_settings_are_refused(tmp_path, setting, words):
+    with pytest.raises(ts.InputError, match=words):
         ts.simulate_stack(tmp_path / "city.tif", **setting)

@@ -8,6 +8,7 @@ from pathlib import Path
 import laspy
 import numpy as np
 import pytest
+from cloud_cases import provenance
 from feedback_log import Log
 from pyproj import CRS
 
@@ -15,18 +16,15 @@ import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.window import Window
+from tomosar_plugin.workflows.products.display_cloud import display_cloud
 
 SEARCH = ts.Search((-10, 100), (-10, 2), (-1, 6))
 HEIGHT_ONLY = ts.Search((-10, 100))
-VERSION_1 = Path(__file__).with_name("cloud_version_1.laz")
+VERSION_1 = Path(__file__).with_name("version_1") / "cloud.laz"
 
 
 def stored(folder):
     return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
-
-
-def provenance(path):
-    return json.loads(laspy.read(path).header.vlrs.get_by_id("TomoSAR", [1])[0].record_data)
 
 
 def sorted_points(path):
@@ -132,10 +130,15 @@ def test_nothing_of_format_version_1_has_gone(result):
 def test_a_rerun_removes_its_outdated_maps_but_not_the_users_files(stack, result, tmp_path):
     shutil.copytree(result.cloud.parent, tmp_path, dirs_exist_ok=True)
     (tmp_path / "points_seasonal.tif").write_text("precious")
+    for name in ("seasonal", "coherence"):
+        (tmp_path / f"points_{name}.qml").write_text("precious")
+    display_cloud(tmp_path / "points.las", ["ept"], ts.Feedback())
     again = ts.invert(stack, HEIGHT_ONLY, tmp_path / "points.las")
     assert list(again.rasters) == ["top_height", "bottom_height", "scatterer_count", "coherence"]
     assert not list(tmp_path.glob("*velocity*"))
-    assert (tmp_path / "points_seasonal.tif").read_text() == "precious"
+    for name in ("seasonal.tif", "seasonal.qml", "coherence.qml"):
+        assert (tmp_path / f"points_{name}").read_text() == "precious"
+    assert not list((tmp_path / "points.las.display").rglob("*.*"))
     assert "velocity" not in laspy.read(again.cloud).point_format.dimension_names
 
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+from tool_runs import run
 
 from scripts.build_zip import ROOT
 from scripts.headless import start_plugin, start_qgis
@@ -27,10 +28,21 @@ def project():
 @pytest.fixture(scope="session")
 def city(plugin, tmp_path_factory):
     """The results of simulating the demo city."""
-    import processing
+    return run("simulatestack", BLOCKS=4, OUTPUT=tmp_path_factory.mktemp("city") / "city.tif")
 
-    output = tmp_path_factory.mktemp("city") / "city.tif"
-    return processing.run("tomosar:simulatestack", {"BLOCKS": 4, "OUTPUT": str(output)})
+
+@pytest.fixture(scope="session")
+def cloud(city, tmp_path_factory):
+    """The file of the demo city's cloud."""
+    output = tmp_path_factory.mktemp("cloud") / "points.las"
+    return run("hyperlistaabt", INPUT=city["OUTPUT"], LOAD_RESULTS=False, OUTPUT=output)["OUTPUT"]
+
+
+@pytest.fixture(scope="session")
+def forest(plugin, tmp_path_factory):
+    """The file of the demo forest's stack layer."""
+    output = tmp_path_factory.mktemp("forest") / "forest.tif"
+    return run("simulatestack", SCENE=1, BLOCKS=1, OUTPUT=output)["OUTPUT"]
 
 
 @pytest.fixture

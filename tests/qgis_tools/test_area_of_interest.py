@@ -2,20 +2,15 @@ import laspy
 import numpy as np
 import pytest
 from qgis.core import QgsFeature, QgsGeometry, QgsProcessingException, QgsRasterLayer, QgsVectorLayer
-from recorder import Recorder
+from tool_runs import run
 
 QUICK = {"HEIGHT_MIN": -10, "HEIGHT_MAX": 120, "MOTION": 1, "MAX_SCATTERERS": 1, "FALSE_ALARM": 0.05}
 
 
 @pytest.fixture
-def invert(city, tmp_path):
-    import processing
-
-    def run(**parameters):
-        parameters |= {"INPUT": city["OUTPUT"], "OUTPUT": str(tmp_path / "points.las"), **QUICK}
-        return laspy.read(processing.run("tomosar:hyperlistaabt", parameters, feedback=Recorder())["OUTPUT"])
-
-    return run
+def invert(city):
+    settings = {"INPUT": city["OUTPUT"], "LOAD_RESULTS": False, **QUICK}
+    return lambda **area: laspy.read(run("hyperlistaabt", **settings, **area)["OUTPUT"])
 
 
 def test_an_extent_and_a_curved_polygon_layer_limit_the_cloud(city, invert):

@@ -5,7 +5,9 @@ from pathlib import Path
 import laspy
 import pytest
 from qgis.core import QgsApplication, QgsProcessingAlgRunnerTask, QgsProcessingContext
+from qgis.PyQt.QtCore import Qt
 from recorder import Recorder
+from tool_runs import wait_until
 
 from tomosar_plugin import CancelledError
 
@@ -16,12 +18,7 @@ def run_as_task(tool, parameters, feedback, meanwhile=lambda: None):
     task = QgsProcessingAlgRunnerTask(algorithm, parameters, context, feedback)
     task.executed.connect(lambda succeeded, results: ends.append((succeeded, results)))
     QgsApplication.taskManager().addTask(task)
-    deadline = time.monotonic() + 300
-    while not ends:
-        assert time.monotonic() < deadline
-        QgsApplication.processEvents()
-        meanwhile()
-        time.sleep(0.002)
+    wait_until(lambda: ends, meanwhile)
     return ends[0]
 
 
@@ -131,3 +128,16 @@ def test_time_left_is_in_a_fitting_unit(seconds, words):
     from tomosar.processing_provider.worker import describe_time_left
 
     assert describe_time_left(seconds) == f"About {words} left"
+
+
+def test_a_model_runs_as_a_task_and_can_be_cancelled(forest, tmp_path):
+    parameters, feedback = {"STACK": forest, "profiles:CUBE": str(tmp_path / "cube.tif")}, Recorder()
+    feedback.progressChanged.connect(feedback.cancel, Qt.ConnectionType.DirectConnection)
+    run_as_task("tomosar:forestmodel", parameters, feedback)
+    wait_for_abandoned_work()
+    assert not list(tmp_path.iterdir())
+    feedback = Recorder()
+    succeeded, results = run_as_task("tomosar:forestmodel", parameters, feedback)
+    assert succeeded, feedback.warnings
+    assert Path(results["profiles:CUBE"]).is_file()
+    assert max(feedback.percentages) == 100

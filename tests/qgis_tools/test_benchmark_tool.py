@@ -2,21 +2,22 @@ from pathlib import Path
 
 import pytest
 from qgis.core import QgsApplication, QgsProcessingException
-from recorder import Recorder
+from tool_runs import run
 
 import tomosar_plugin as ts
 from tomosar_plugin.urban.methods import METHODS
 
 
-def benchmark(city, **parameters):
-    import processing
-
-    files = {"INPUT": city["OUTPUT"], "OUTPUT": "TEMPORARY_OUTPUT"}
-    return processing.run("tomosar:benchmark", files | parameters, feedback=Recorder())
-
-
 def test_the_report_is_written_for_the_results_viewer(city):
-    results = benchmark(city, METHODS=[2], TRIALS=100, HEIGHT_MIN=0, HEIGHT_MAX=50, FALSE_ALARM=0.1)
+    results = run(
+        "benchmark",
+        INPUT=city["OUTPUT"],
+        METHODS=[2],
+        TRIALS=100,
+        HEIGHT_MIN=0,
+        HEIGHT_MAX=50,
+        FALSE_ALARM=0.1,
+    )
     page = Path(results["OUTPUT"]).read_text("utf-8")
     assert "Heights of 0 to 50 m" in page
     assert f"{results['SEPARATION']:.1f} m or more" in page
@@ -38,4 +39,4 @@ def test_the_dialog_offers_every_method_and_the_defaults_of_the_library():
 
 def test_a_range_too_short_for_a_pair_is_refused(city):
     with pytest.raises(QgsProcessingException, match="Give a range between"):
-        benchmark(city, HEIGHT_MIN=0, HEIGHT_MAX=5)
+        run("benchmark", INPUT=city["OUTPUT"], HEIGHT_MIN=0, HEIGHT_MAX=5)

@@ -1,24 +1,18 @@
 import pytest
 from qgis.core import QgsProcessingException, QgsRasterLayer
-from recorder import Recorder
+from tool_runs import run
 
 import tomosar_plugin as ts
-
-
-def calibrate(city, folder, **parameters):
-    import processing
-
-    files = {"INPUT": city["OUTPUT"], "OUTPUT": str(folder / "out.tif")}
-    return processing.run("tomosar:calibrate", files | parameters, feedback=Recorder())
 
 
 def test_the_point_the_dates_and_the_area_reach_the_library(city, tmp_path):
     given, layer = ts.open_stack(city["OUTPUT"]), QgsRasterLayer(city["OUTPUT"])
     box, crs, dates = layer.extent(), layer.crs().authid(), given.timing.dates
     x, y = box.center().x(), box.yMinimum() + 20
-    results = calibrate(
-        city,
-        tmp_path,
+    results = run(
+        "calibrate",
+        INPUT=city["OUTPUT"],
+        OUTPUT=tmp_path / "out.tif",
         REFERENCE_POINT=f"{x},{y} [{crs}]",
         REFERENCE_HEIGHT=2,
         EXCLUDE_DATES=f"{dates[1]}, {dates[2]:%Y%m%d}",
@@ -48,6 +42,6 @@ def test_the_point_the_dates_and_the_area_reach_the_library(city, tmp_path):
         ({"EXCLUDE_DATES": "1999-01-01"}, "not in the stack"),
     ],
 )
-def test_bad_choices_are_refused(city, tmp_path, parameters, cause):
+def test_bad_choices_are_refused(city, parameters, cause):
     with pytest.raises(QgsProcessingException, match=cause):
-        calibrate(city, tmp_path, **parameters)
+        run("calibrate", INPUT=city["OUTPUT"], **parameters)

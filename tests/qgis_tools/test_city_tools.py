@@ -4,33 +4,20 @@ import laspy
 import numpy as np
 import pytest
 from qgis.core import (
-    QgsMapRendererSequentialJob,
-    QgsMapSettings,
+    QgsFileUtils,
+    QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingFeatureSourceDefinition,
+    QgsProperty,
     QgsVectorLayer,
 )
-from qgis.PyQt.QtCore import QSize
+from qgis.gui import QgsGui
+from qgis.PyQt.QtWidgets import QComboBox
+from tool_runs import algorithm, colours, run
 
 
-def run(tool, **values):
-    import processing
-
-    return processing.runAndLoadResults(f"tomosar:{tool}", {"OUTPUT": "TEMPORARY_OUTPUT"} | values)["OUTPUT"]
-
-
-def colours(layer):
-    settings = QgsMapSettings()
-    settings.setLayers([layer])
-    settings.setDestinationCrs(layer.crs())
-    settings.setExtent(layer.extent())
-    settings.setOutputSize(QSize(120, 120))
-    settings.setFlag(QgsMapSettings.Flag.Antialiasing, False)
-    job = QgsMapRendererSequentialJob(settings)
-    job.start()
-    job.waitForFinished()
-    image = job.renderedImage()
-    return {image.pixelColor(x, y).name() for x in range(120) for y in range(120)}
+def opened(tool, **values):
+    return run(tool, load=True, **values)["OUTPUT"]
 
 
 def only_layer(project):
@@ -38,34 +25,28 @@ def only_layer(project):
     return layer
 
 
-@pytest.fixture(scope="module")
-def cloud(city, tmp_path_factory):
-    import processing
-
-    output = str(tmp_path_factory.mktemp("cloud") / "points.las")
-    return processing.run("tomosar:hyperlistaabt", {"INPUT": city["OUTPUT"], "OUTPUT": output})["OUTPUT"]
-
-
 def test_clouds_are_filtered_merged_and_rasterised(cloud, project, tmp_path):
-    filtered = run("filtercloud", INPUT=cloud, OUTPUT=str(tmp_path / "filtered.copc.laz"))
+    filtered = opened("filtercloud", INPUT=cloud, OUTPUT=str(tmp_path / "filtered.copc.laz"))
     assert len(colours(only_layer(project))) > 10
     project.clear()
-    merged = run("mergeclouds", INPUT=[filtered, cloud], LOAD_CLOUD=False)
+    merged = opened("mergeclouds", INPUT=[filtered, cloud], LOAD_RESULTS=False)
     assert len(laspy.read(cloud)) < len(laspy.read(merged)) < 2 * len(laspy.read(cloud))
-    run("rasterisecloud", INPUT=merged)
+    opened("rasterisecloud", INPUT=merged)
     assert only_layer(project).renderer().type() == "singlebandpseudocolor"
     assert len(colours(only_layer(project))) > 10
     with pytest.raises(QgsProcessingException, match="no field 'speed'"):
-        run("rasterisecloud", INPUT=merged, FIELD="speed")
+        opened("rasterisecloud", INPUT=merged, FIELD="speed")
 
 
 def test_buildings_are_measured_and_coloured(city, cloud, project):
     footprints = str(Path(city["OUTPUT"]).with_name("city_data") / "footprints.geojson")
-    run("buildingstats", INPUT=cloud, FOOTPRINTS=footprints)
+    opened("buildingstats", INPUT=cloud, FOOTPRINTS=footprints)
     truth = np.genfromtxt(Path(footprints).with_name("truth.csv"), delimiter=",", names=True)
     measured = 0
     for each in only_layer(project).getFeatures():
-        above_m = truth["height_ellipse_m"][truth["building"] == each["building"]] - each["ground_ellipse_m"]
+        above_m = (
+            truth["height_ellipse_m"][truth["building"] == each["building"]] - each["ground_ellipsoid_m"]
+        )
         if each["sar_height"] or (above_m > each["height_m"] - 0.1).sum() > 20:
             assert abs(each["sar_height"] - each["height_m"]) < min(1.5, 6 * each["sar_height_std"])
             measured += 1
@@ -73,7 +54,7 @@ def test_buildings_are_measured_and_coloured(city, cloud, project):
     assert "#fde725" in colours(only_layer(project))
     chosen = project.addMapLayer(QgsVectorLayer(footprints, "footprints"))
     chosen.selectByIds([next(chosen.getFeatures()).id()])
-    one = run(
+    one = opened(
         "buildingstats", INPUT=cloud, FOOTPRINTS=QgsProcessingFeatureSourceDefinition(chosen.id(), True)
     )
     assert QgsVectorLayer(one).featureCount() == 1
@@ -81,12 +62,62 @@ def test_buildings_are_measured_and_coloured(city, cloud, project):
 
 def test_points_have_series_and_are_coloured_by_velocity(city, cloud, project, tmp_path):
     output = str(tmp_path / "points.gpkg")
-    run("cloudtopoints", INPUT=cloud, OUTPUT=output)
+    opened("cloudtopoints", INPUT=cloud, OUTPUT=output)
     project.clear()
-    run("cloudtopoints", INPUT=cloud, STACK=city["OUTPUT"], OUTPUT=output)
+    opened("cloudtopoints", INPUT=cloud, STACK=city["OUTPUT"], OUTPUT=output)
     layer, points = only_layer(project), laspy.read(cloud)
     assert (layer.featureCount(), layer.crs().authid()) == (len(points), "EPSG:32633")
     assert sum(name.startswith("D20") for name in layer.fields().names()) == 30
     assert layer.extent().xMaximum() == pytest.approx(points.header.maxs[0], abs=0.1)
     assert layer.renderer().classAttribute() == "mean_velocity"
     assert {"#ffffbf", "#f46d43"} <= colours(layer)
+
+
+def test_a_cloud_on_the_map_stands_for_its_file(cloud, project):
+    filtered = opened("filtercloud", INPUT=cloud)
+    layer, expected = only_layer(project), Path(run("rasterisecloud", INPUT=filtered)["OUTPUT"]).read_bytes()
+    assert Path(layer.source()).parent.suffix == ".display"
+    for given in (layer, layer.id(), layer.name(), layer.source(), QgsProperty.fromValue(filtered)):
+        assert Path(run("rasterisecloud", INPUT=given)["OUTPUT"]).read_bytes() == expected
+    merged = run("mergeclouds", INPUT=[layer.id(), cloud], REMOVE_OFFSETS=False, LOAD_RESULTS=False)
+    assert len(laspy.read(merged["OUTPUT"])) == layer.pointCount() + len(laspy.read(cloud))
+    with pytest.raises(QgsProcessingException, match=r"absent\.las"):
+        run("rasterisecloud", INPUT="absent.las")
+
+
+def test_the_dialog_offers_the_cloud_on_the_map_and_keeps_a_file(cloud, project):
+    from processing.gui.AlgorithmDialog import AlgorithmDialog
+
+    opened("filtercloud", INPUT=cloud)
+    dialog = AlgorithmDialog(algorithm("rasterisecloud").create())
+    assert dialog.createProcessingParameters()["INPUT"] in (
+        only_layer(project).id(),
+        only_layer(project).source(),
+    )
+    dialog.setParameters({"INPUT": cloud})
+    assert dialog.createProcessingParameters()["INPUT"] == cloud
+    assert "*.las" in dialog.algorithm().parameterDefinition("INPUT").clone().createFileFilter()
+
+
+def test_the_designer_offers_an_earlier_step_s_cloud():
+    model, context = algorithm("citymodel").editable_copy(), QgsProcessingContext()
+    parameter = algorithm("rasterisecloud").parameterDefinition("INPUT")
+    widget = QgsGui.processingGuiRegistry().createModelerParameterWidget(model, "surface", parameter, context)
+    offered = [box.itemText(index) for box in widget.findChildren(QComboBox) for index in range(box.count())]
+    assert any("Filter point cloud" in text for text in offered)
+
+
+@pytest.mark.parametrize(("index", "ending"), [(0, ".las"), (1, ".laz"), (2, ".copc.laz")])
+def test_the_save_dialog_s_names_are_taken(index, ending, cloud, tmp_path):
+    chosen = algorithm("filtercloud").parameterDefinition("OUTPUT").fileFilter().split(";;")[index]
+    expected = str(tmp_path / f"points{ending}")
+    assert QgsFileUtils.addExtensionFromFilter(expected, chosen) == expected
+    output = QgsFileUtils.addExtensionFromFilter(str(tmp_path / "points"), chosen)
+    assert (
+        opened("filtercloud", INPUT=cloud, DROP_ISOLATED=False, LOAD_RESULTS=False, OUTPUT=output) == expected
+    )
+
+
+def test_vector_outputs_are_geopackages():
+    output = algorithm("cloudtopoints").parameterDefinition("OUTPUT")
+    assert output.supportedOutputVectorLayerExtensions() == ["gpkg"]

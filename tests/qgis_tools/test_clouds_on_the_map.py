@@ -2,13 +2,11 @@ import numpy as np
 import pytest
 from qgis.core import (
     QgsApplication,
-    QgsMapRendererSequentialJob,
-    QgsMapSettings,
     QgsProcessingContext,
     QgsRectangle,
 )
-from qgis.PyQt.QtCore import QSize
 from recorder import Recorder
+from tool_runs import drawn
 
 from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.map_frame import MapFrame
@@ -38,12 +36,13 @@ def write_square(path, side=60, east_m=50):
 
 def load(path, project, feedback=None):
     from processing.gui.Postprocessing import handleAlgorithmResults
-    from tomosar.processing_provider.loading import load_cloud_on_completion
+    from tomosar.processing_provider.loading import group_on_completion, load_cloud_on_completion
 
     context = QgsProcessingContext()
     context.setProject(project)
-    if not load_cloud_on_completion(context, path, "Cloud", feedback=feedback, group="A <b> & c"):
+    if not load_cloud_on_completion(context, path, "Cloud", feedback or Recorder()):
         return None
+    group_on_completion(context, "A <b> & c")
     assert handleAlgorithmResults(
         QgsApplication.processingRegistry().algorithmById("tomosar:sl1mmer"), context
     )
@@ -52,16 +51,8 @@ def load(path, project, feedback=None):
 
 def quarters(layer, extent=(0, 0, 100, 100)):
     """The colours drawn in the north-west, north-east, south-west and south-east."""
-    settings = QgsMapSettings()
-    settings.setLayers([layer])
-    settings.setDestinationCrs(layer.crs())
-    settings.setOutputSize(QSize(100, 100))
-    settings.setExtent(QgsRectangle(*np.add(extent, (EAST, NORTH) * 2)))
-    settings.setFlag(QgsMapSettings.Flag.Antialiasing, False)
-    job = QgsMapRendererSequentialJob(settings)
-    job.start()
-    job.waitForFinished()
-    return [job.renderedImage().pixelColor(x, y).name() for y in (25, 75) for x in (25, 75)]
+    picture = drawn(layer, QgsRectangle(*np.add(extent, (EAST, NORTH) * 2)))
+    return [picture.pixelColor(x, y).name() for y in (25, 75) for x in (25, 75)]
 
 
 @pytest.mark.parametrize("name", ["a b é.las", "points.laz", "points.copc.laz"])
@@ -76,14 +67,14 @@ def test_each_style_draws_its_field_and_names_its_unit(name, project, tmp_path):
     assert layer.crs().authid() == "EPSG:32633"
     assert quarters(layer) == expected["Height"][0]
     assert set(layer.styleManager().styles()) == set(expected)
-    for title, (colours, label) in expected.items():
+    for title, (corners, label) in expected.items():
         assert layer.styleManager().setCurrentStyle(title)
-        assert quarters(layer) == colours
+        assert quarters(layer) == corners
         shader = layer.renderer().colorRampShader()
         assert f"{shader.maximumValue():g}{shader.legendSettings().suffix()}" == label
-        drawn = [item.color.name() for item in shader.colorRampItemList()]
+        shown = [item.color.name() for item in shader.colorRampItemList()]
         legend = [shader.sourceColorRamp().color(share).name() for share in (0, 0.5, 1)]
-        assert legend == drawn[:: len(drawn) // 2]
+        assert legend == shown[:: len(shown) // 2]
 
 
 def test_a_cloud_of_several_levels_draws_from_afar_and_close_up(project, tmp_path):

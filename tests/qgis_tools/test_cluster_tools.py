@@ -1,22 +1,14 @@
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 from dask_cluster import Cluster
 from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingException
+from tool_runs import run
 
 from tomosar_plugin.io.rasters.raster import Raster
 
 
-def run(tool, **values):
-    import processing
-
-    texts = {name: str(value) if isinstance(value, Path) else value for name, value in values.items()}
-    return processing.run(f"tomosar:{tool}", texts)
-
-
-def test_the_tools_use_the_cluster_at_the_address(city, tmp_path):
-    forest = run("simulatestack", SCENE=1, BLOCKS=1, OUTPUT=tmp_path / "forest.tif")["OUTPUT"]
+def test_the_tools_use_the_cluster_at_the_address(city, forest, tmp_path):
     settings = {"INPUT": forest, "CRS": QgsCoordinateReferenceSystem("EPSG:3006")}
     expected = run("capon", OUTPUT=tmp_path / "threads.tif", **settings)
     with closing(Cluster(tmp_path)) as cluster:

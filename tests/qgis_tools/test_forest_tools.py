@@ -2,26 +2,12 @@ from pathlib import Path
 
 import pytest
 from qgis.core import QgsFeature, QgsGeometry, QgsProcessingException, QgsVectorLayer
-from test_running_tools import colours_drawn
-
-
-def run(tool, **values):
-    import processing
-
-    return processing.runAndLoadResults(f"tomosar:{tool}", values)
-
-
-@pytest.fixture(scope="module")
-def forest(tmp_path_factory):
-    import processing
-
-    output = str(tmp_path_factory.mktemp("forest") / "forest.tif")
-    return processing.run("tomosar:simulatestack", {"SCENE": 1, "BLOCKS": 1, "OUTPUT": output})["OUTPUT"]
+from tool_runs import colours, run
 
 
 @pytest.mark.parametrize("tool", ["beamforming", "capon", "waveletcs"])
 def test_a_forest_tool_needs_only_input_and_output_and_opens_styled_maps(tool, forest, project, tmp_path):
-    results = run(tool, INPUT=forest, OUTPUT=str(tmp_path / "cube.tif"))
+    results = run(tool, load=True, INPUT=forest, OUTPUT=str(tmp_path / "cube.tif"))
     layers = {layer.source(): layer for layer in project.mapLayers().values()}
     assert {layer.renderer().type() for layer in layers.values()} == {"singlebandpseudocolor"}
     cube, trees = layers[results["OUTPUT"]], layers[results["FOREST_HEIGHT"]]
@@ -32,11 +18,11 @@ def test_a_forest_tool_needs_only_input_and_output_and_opens_styled_maps(tool, f
 
 
 def test_a_section_follows_two_points_or_a_line_in_any_crs(forest, project, tmp_path):
-    results = run("capon", INPUT=forest, WRITE_CLOUD=True, OUTPUT=str(tmp_path / "cube.tif"))
+    results = run("capon", load=True, INPUT=forest, WRITE_CLOUD=True, OUTPUT=str(tmp_path / "cube.tif"))
     assert Path(results["CLOUD"]).is_file()
     (group,) = project.layerTreeRoot().children()
     assert [layer.name() for layer in group.checkedLayers()] == ["Peaks", "Forest height"]
-    assert len(colours_drawn(group.checkedLayers()[0])) > 20
+    assert len(colours(group.checkedLayers()[0])) > 20
     lines, feature = QgsVectorLayer("LineString?crs=EPSG:4326", "lines", "memory"), QgsFeature()
     feature.setGeometry(QgsGeometry.fromWkt("LineString (19.799 64.2, 19.801 64.2)"))
     lines.dataProvider().addFeatures([feature])

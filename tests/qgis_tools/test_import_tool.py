@@ -2,16 +2,14 @@ from datetime import date
 
 import pytest
 from qgis.core import QgsProcessingException
+from tool_runs import run
 
 import tomosar_plugin as ts
 from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain
 
 
 def imported(folder, **parameters):
-    import processing
-
-    parameters = {name: str(value) for name, value in parameters.items()} | {"OUTPUT": str(folder / "a.tif")}
-    return ts.open_stack(processing.run("tomosar:importstack", parameters)["OUTPUT"])
+    return ts.open_stack(run("importstack", **parameters, OUTPUT=folder / "a.tif")["OUTPUT"])
 
 
 def test_a_folder_is_imported_with_every_override(data, tmp_path):
@@ -37,7 +35,7 @@ def test_a_folder_is_imported_with_every_override(data, tmp_path):
 @pytest.mark.parametrize("name", ["export", "export/rslc/20160509.rslc"])
 def test_the_input_is_a_folder_or_a_file(data, tmp_path, name):
     extent = "26.735,26.737,58.376,58.377 [EPSG:4326]"
-    stack = imported(tmp_path, INPUT=data / "tartu-snap" / name, HEIGHT=0, EXTENT=extent)
+    stack = imported(tmp_path, INPUT=data / "tartu-snap" / name, TERRAIN_HEIGHT=0, EXTENT=extent)
     assert (stack.image_count, stack.terrain) == (7, LevelTerrain(0))
     assert stack.window.rows < stack.rows / 4
 

@@ -5,19 +5,16 @@ import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
 from recorder import Recorder
+from tool_runs import run
 
 HEIGHTS = {"HEIGHT_MIN": -10, "HEIGHT_MAX": 60}
 
 
 @pytest.fixture(scope="module")
 def small_stack(plugin, tmp_path_factory):
-    return run("simulatestack", BLOCKS=1, IMAGES=8, OUTPUT=str(tmp_path_factory.mktemp("small") / "s.tif"))
-
-
-def run(tool, feedback=None, **parameters):
-    import processing
-
-    return processing.run(f"tomosar:{tool}", parameters, feedback=feedback or Recorder())
+    return run(
+        "simulatestack", BLOCKS=1, IMAGE_COUNT=8, OUTPUT=str(tmp_path_factory.mktemp("small") / "s.tif")
+    )
 
 
 @pytest.mark.parametrize(
@@ -25,7 +22,7 @@ def run(tool, feedback=None, **parameters):
 )
 def test_a_trained_model_serves_its_own_tool_and_range_only(method, tool, other, small_stack, tmp_path):
     given, feedback = {"INPUT": small_stack["OUTPUT"], **HEIGHTS}, Recorder()
-    trained = run("trainnetwork", feedback, **given, METHOD=method, STEPS=100, OUTPUT="TEMPORARY_OUTPUT")
+    trained = run("trainnetwork", feedback, **given, NETWORK=method, STEPS=100, OUTPUT="TEMPORARY_OUTPUT")
     assert trained["LOSS_AFTER"] < trained["LOSS_BEFORE"]
     assert Path(trained["LOSS_CURVE"]).is_file()
     assert feedback.percentages[-1] == 100

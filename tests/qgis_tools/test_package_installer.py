@@ -159,3 +159,16 @@ def test_the_diagnostics_name_the_versions_and_what_is_missing(monkeypatch):
     assert f"QGIS: {Qgis.version()}\n" in report
     assert f"numpy: {numpy.__version__} (" in report
     assert report.endswith("laspy is not installed")
+
+
+def test_a_second_installation_replaces_what_the_first_supplied(offer, profile, monkeypatch):
+    from tomosar.processing_provider.installer import installation
+
+    # It stands for scipy in a QGIS that comes without.
+    monkeypatch.setattr(installation, "_KEPT", (*installation._KEPT, "tomosar_probe"))
+    for version in ("1.0", "1.1"):
+        offer(version)
+        assert install().status.text().startswith("Installed.")
+        assert [name for name in profile() if name.endswith("-info")] == [
+            f"tomosar_probe-{version}.dist-info"
+        ]

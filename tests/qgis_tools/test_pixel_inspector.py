@@ -1,9 +1,12 @@
 import threading
-import time
+from datetime import date
+from pathlib import Path
+from types import SimpleNamespace
 
 import laspy
 import numpy as np
 import pytest
+from desktop_window import Desktop
 from qgis.core import (
     QgsCoordinateReferenceSystem,
     QgsCoordinateTransform,
@@ -13,29 +16,16 @@ from qgis.core import (
     QgsRasterLayer,
     QgsRectangle,
 )
-from qgis.gui import QgsMapCanvas
 from qgis.PyQt.QtCore import QPoint, Qt
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QApplication, QMainWindow
+from qgis.PyQt.QtWidgets import QApplication
+from tool_runs import wait_until
 
 import tomosar_plugin as ts
+from tomosar_plugin.io.reports.html_page import COLOURS
 from tomosar_plugin.workflows.products.display_cloud import display_cloud
 
 WEB = "EPSG:3857"
-
-
-class Desktop(QMainWindow):
-    """A real window and canvas, with the few calls of the desktop's interface that the inspector makes."""
-
-    def __init__(self):
-        super().__init__()
-        self.canvas, self.bar, self.menu = QgsMapCanvas(), self.addToolBar("Plugins"), self.menuBar()
-        self.setCentralWidget(self.canvas)
-        self.mainWindow, self.mapCanvas, self.activeLayer = lambda: self, lambda: self.canvas, lambda: None
-        self.addToolBarIcon, self.removeToolBarIcon = self.bar.addAction, self.bar.removeAction
-        self.addPluginToMenu = lambda _, action: self.menu.addAction(action)
-        self.removePluginMenu = lambda _, action: self.menu.removeAction(action)
-        self.resize(1000, 720)
 
 
 @pytest.fixture(scope="module")
@@ -50,9 +40,9 @@ def desktop():
 
 @pytest.fixture
 def inspector(desktop, project):
-    from tomosar.processing_provider.inspector import install
+    from tomosar.processing_provider.inspector.inspector import Inspector
 
-    inspector = install(desktop)
+    inspector = Inspector(desktop)
     inspector.action.trigger()
     QApplication.processEvents()
     yield inspector
@@ -60,12 +50,6 @@ def inspector(desktop, project):
     desktop.canvas.setLayers([])
     assert not desktop.bar.actions() + desktop.menu.actions()
     assert desktop.canvas.mapTool() is None
-
-
-@pytest.fixture(scope="module")
-def cloud(city, tmp_path_factory):
-    output = tmp_path_factory.mktemp("inspected") / "points.las"
-    return ts.invert(city["OUTPUT"], ts.default_search(city["OUTPUT"]), output, rasters=False).cloud
 
 
 def show(project, desktop, *layers):
@@ -84,33 +68,29 @@ def click(desktop, inspector, layer, x, y):
     QTest.mouseClick(canvas.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(round(at.x()), round(at.y())))
     assert inspector.busy
     assert any(thread.name.startswith("tomosar-inspector") for thread in threading.enumerate())
-    deadline = time.monotonic() + 200
-    while inspector.busy and time.monotonic() < deadline:
-        QApplication.processEvents()
-        time.sleep(0.01)
+    wait_until(lambda: not inspector.busy)
     QApplication.processEvents()
     return inspector.dock.status.text()
 
 
-def test_a_tall_point_leads_to_the_pixel_that_imaged_it(city, cloud, project, desktop, inspector, tmp_path):
-    display = display_cloud(cloud, QgsProviderRegistry.instance().providerList(), ts.Feedback())
+def test_a_tall_point_leads_to_the_pixel_that_imaged_it(city, cloud, project, desktop, inspector):
+    display = display_cloud(Path(cloud), QgsProviderRegistry.instance().providerList(), ts.Feedback())
     options = QgsPointCloudLayer.LayerOptions()
     options.skipStatisticsCalculation = True
     layer = QgsPointCloudLayer(str(display.source), "cloud", display.format, options)
-    show(project, desktop, layer, QgsRasterLayer(city["OUTPUT"], "stack"))
+    show(project, desktop, layer, QgsRasterLayer(city["OUTPUT"], "My stack"))
     points = laspy.read(cloud)
     sure = (np.asarray(points.number_of_returns) == 2) & (points["snr_db"] > 5)
     top = int(np.argmax(points["height_above_ref"] * sure))
     row, column = points["row"][top], points["column"][top]
     status = click(desktop, inspector, layer, points.x[top], points.y[top])
-    assert f"Row {row}, column {column} of city.tif" in status
+    assert f"Row {row}, column {column} of My stack" in status
     heights_m = points["height_above_ref"][(points["row"] == row) & (points["column"] == column)]
     assert [each["height_m"] for each in inspector.dock.inspection.scatterers] == pytest.approx(heights_m)
     picture = inspector.dock.grab().toImage()
-    picture.save(str(tmp_path / "dock.png"))
     lower = range(2 * picture.height() // 3, picture.height())
-    colours = {picture.pixelColor(x, y).name() for x in range(0, picture.width(), 2) for y in lower}
-    assert {"#0072b2", "#d55e00"} <= colours
+    shown = {picture.pixelColor(x, y).name() for x in range(0, picture.width(), 2) for y in lower}
+    assert {"#0072b2", "#d55e00"} <= shown
 
     desktop.canvas.setLayers([])
     assert "clicked point" not in click(desktop, inspector, layer, points.x[top], points.y[top])
@@ -118,13 +98,12 @@ def test_a_tall_point_leads_to_the_pixel_that_imaged_it(city, cloud, project, de
 
 
 def test_a_click_outside_or_without_a_stack_is_explained(city, project, desktop, inspector):
-    layer = show(project, desktop, QgsRasterLayer(city["OUTPUT"], "stack"))
+    layer = show(project, desktop, QgsRasterLayer(city["OUTPUT"], "My stack"))
     x, y = layer.extent().xMaximum() + 30, layer.extent().center().y()
-    assert "outside the stack (city.tif)" in click(desktop, inspector, layer, x, y)
+    assert "outside the stack (My stack)" in click(desktop, inspector, layer, x, y)
     project.clear()
     inspector.inspect(QgsPointXY(0, 0))
-    while inspector.busy:
-        QApplication.processEvents()
+    wait_until(lambda: not inspector.busy)
     assert "no stack layer" in inspector.dock.status.text()
 
 
@@ -135,3 +114,17 @@ def test_missing_packages_are_named(inspector, monkeypatch):
     inspector.inspect(QgsPointXY(0, 0))
     assert not inspector.busy
     assert "absent_package is not installed" in inspector.dock.status.text()
+
+
+def test_the_narrowest_chart_holds_the_legend_of_three_scatterers():
+    from tomosar.processing_provider.inspector.charts import Chart, history_series
+
+    motion_mm, dates = np.arange(6.0).reshape(3, 2), [date(2020, 1, 1), date(2021, 1, 1)]
+    pixel = SimpleNamespace(dates=dates, scatterers=[{}] * 3, fitted_mm=motion_mm, measured_mm=motion_mm)
+    chart = Chart("", "")
+    chart.resize(chart.minimumSize())
+    chart.plot(history_series(pixel))
+    picture = chart.grab().toImage()
+    legend = [{picture.pixelColor(x, y).name().upper() for y in range(22)} for x in range(picture.width())]
+    assert set(COLOURS[:3]) <= set().union(*legend)
+    assert set().union(*legend[-12:]) == {"#FFFFFF"}

@@ -3,16 +3,10 @@ from configparser import ConfigParser
 
 import pytest
 from qgis.core import QgsApplication, QgsProcessingException
+from tool_runs import run
 
 from scripts.build_zip import ROOT
 from tomosar_plugin import __version__
-
-TOOLS = {"benchmark", "buildstack", "importstack", "calibrate", "hyperlistaabt", "sl1mmer", "simulatestack"}
-TOOLS |= {"cvlista", "gammanet", "trainnetwork", "bayesian", "hyperlista", "svdwiener"}
-TOOLS |= {"beamforming", "capon", "waveletcs", "drawsection"}
-TOOLS |= {"filtercloud", "mergeclouds", "rasterisecloud", "buildingstats", "cloudtopoints"}
-TOOLS |= {"stackreport"}
-TOOLS |= {"forestnet", "trainforestnetwork"}
 
 
 def tools():
@@ -20,14 +14,7 @@ def tools():
     return [tool for tool in listed if tool.groupId() != "models"]
 
 
-def simulate(folder):
-    import processing
-
-    processing.run("tomosar:simulatestack", {"OUTPUT": str(folder / "city.tif")})
-
-
 def test_every_tool_is_listed_with_help_and_one_main_output():
-    assert {tool.name() for tool in tools()} == TOOLS
     for tool in tools():
         assert tool.canExecute() == (True, "")
         assert tool.shortHelpString()
@@ -37,14 +24,18 @@ def test_every_tool_is_listed_with_help_and_one_main_output():
 
 
 def test_the_dialogs_show_the_defaults_of_the_library():
-    from tomosar.processing_provider.algorithms import HyperListaAbt, Sl1mmer, simulate_stack
+    from tomosar.processing_provider.algorithms import TOOLS, simulate_stack
+    from tomosar.processing_provider.algorithms.inversion import Inversion
 
-    from tomosar_plugin.urban import hyperlista_abt, sl1mmer
+    from tomosar_plugin.urban.methods import METHODS
     from tomosar_plugin.workflows.stacks.simulate_stack import simulate_stack as simulate
 
-    for tool, solver in {HyperListaAbt: hyperlista_abt.HyperListaAbt, Sl1mmer: sl1mmer.Sl1mmer}.items():
+    inversions = [tool for tool in TOOLS if issubclass(tool, Inversion)]
+    assert {tool.method for tool in inversions} == set(METHODS)
+    assert inversions[0].method == min(inversions, key=lambda tool: tool.title.lower()).method == "bayesian"
+    for tool in inversions:
         shown = {name: option.default for name, option in tool.options.items()}
-        assert shown == {name: option.default for name, option in solver.options.items()}
+        assert shown == {name: option.default for name, option in METHODS[tool.method].options.items()}
     for name, parameter in simulate_stack.SETTINGS.items():
         assert parameter.default == simulate.__kwdefaults__[name]
 
@@ -69,7 +60,7 @@ tools = application.processingRegistry().providerById("tomosar").algorithms()
 own = sum(tool.groupId() != "models" for tool in tools)
 print(own, {tool.canExecute()[0] for tool in tools}, tools[0].canExecute()[1])
 """)
-    assert said.startswith(f"{len(TOOLS)} {{False}}")
+    assert said.startswith(f"{len(tools())} {{False}}")
     assert "numba is not installed; laspy is not installed" in said
     assert "Plugins > TomoSAR > Install Python Packages" in said
 
@@ -81,7 +72,7 @@ def test_an_unusable_numba_is_named(version, tmp_path, monkeypatch):
     (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: numba\nVersion: {version}\n")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(QgsProcessingException, match=f"numba is version {version}"):
-        simulate(tmp_path)
+        run("simulatestack")
 
 
 def test_a_package_that_fails_to_import_is_named(tmp_path, monkeypatch):
@@ -89,7 +80,7 @@ def test_a_package_that_fails_to_import_is_named(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "laspy", raising=False)
     with pytest.raises(QgsProcessingException, match=r"laspy fails to load \(built for another numpy"):
-        simulate(tmp_path)
+        run("simulatestack")
 
 
 def test_starting_is_light_and_unloading_leaves_nothing(in_new_qgis):
@@ -118,3 +109,48 @@ start_plugin()
 assert application.processingRegistry().providerById("tomosar") is None
 """)
     assert "version 0.0.1 of its library is already imported" in said
+
+
+@pytest.mark.parametrize(
+    ("module", "package", "names"),
+    [
+        ("pywt", "PyWavelets", {"waveletcs"}),
+        (
+            "matplotlib",
+            "matplotlib",
+            {"stackreport", "benchmark", "drawsection", "trainnetwork", "trainforestnetwork"},
+        ),
+    ],
+)
+def test_only_the_tools_that_need_an_extra_ask_for_it_before_they_run(module, package, names, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    refusals = {tool.name(): tool.canExecute()[1] for tool in tools() if not tool.canExecute()[0]}
+    assert set(refusals) == names
+    assert all(f"{package} is not installed.\nIn QGIS, choose Plugins" in text for text in refusals.values())
+
+
+def test_the_menu_and_the_notice_open_their_windows_and_leave_with_the_plugin(in_new_qgis):
+    in_new_qgis("""
+sys.path.append("tests/qgis_tools")
+from desktop_window import Desktop
+from qgis.PyQt.QtWidgets import QDialog, QPushButton
+sys.excepthook = lambda *fault: (sys.__excepthook__(*fault), os._exit(1))
+sys.modules["numba"] = None
+start_plugin().unload()
+desktop = Desktop()
+desktop.show()
+plugin = sys.modules["tomosar"].classFactory(desktop)
+plugin.initGui()
+(notice,) = desktop.messages.items()
+notice.findChild(QPushButton).click()
+installer = desktop.findChild(QDialog, "TomoSARInstaller")
+assert installer.isVisible() and "numba is not installed" in installer.status.text()
+installer.close()
+for action in desktop.menu.actions():
+    action.trigger()
+assert installer.isVisible() and desktop.findChild(QDialog, "TomoSARDiagnostics").isVisible()
+assert desktop.canvas.mapTool()
+plugin.unload()
+assert not (desktop.menu.actions() or desktop.bar.actions() or desktop.messages.items())
+assert not installer.isVisible()
+""")

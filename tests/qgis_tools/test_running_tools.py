@@ -6,8 +6,6 @@ import numpy as np
 import pytest
 from qgis.core import (
     QgsApplication,
-    QgsMapRendererSequentialJob,
-    QgsMapSettings,
     QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingModelAlgorithm,
@@ -16,32 +14,12 @@ from qgis.core import (
     QgsProcessingModelOutput,
     QgsRasterLayer,
 )
-from qgis.PyQt.QtCore import QSize
 from recorder import Recorder
+from tool_runs import algorithm, colours, run
 
 import tomosar_plugin as ts
 
 HEIGHTS = {"HEIGHT_MIN": -15, "HEIGHT_MAX": 140}
-
-
-def run(tool, **parameters):
-    import processing
-
-    texts = {name: str(value) if isinstance(value, Path) else value for name, value in parameters.items()}
-    return processing.run(f"tomosar:{tool}", texts, feedback=Recorder())
-
-
-def colours_drawn(layer):
-    settings = QgsMapSettings()
-    settings.setLayers([layer])
-    settings.setDestinationCrs(layer.crs())
-    settings.setExtent(layer.extent())
-    settings.setOutputSize(QSize(100, 100))
-    job = QgsMapRendererSequentialJob(settings)
-    job.start()
-    job.waitForFinished()
-    image = job.renderedImage()
-    return {image.pixelColor(x, y).getRgb()[:3] for x in range(100) for y in range(100)}
 
 
 @pytest.fixture
@@ -96,25 +74,33 @@ def test_what_is_left_out_of_the_search_is_drawn_from_the_stack(parameters, ends
     assert request.search(stack, ts.Feedback()).spans == expected
 
 
-def test_the_results_load_styled_in_one_group_and_only_the_cloud_shows(city, project):
-    import processing
+def test_a_peak_day_asks_for_seasonal_motion_that_the_dates_alone_would_not(tmp_path):
+    from tomosar.processing_provider.algorithms.search_parameters import SearchRequest
+    from tomosar.processing_provider.parameters import Call
 
-    parameters = {"INPUT": city["OUTPUT"], "OUTPUT": "TEMPORARY_OUTPUT"}
-    results = processing.runAndLoadResults("tomosar:hyperlistaabt", parameters)
-    (group,) = project.layerTreeRoot().children()
+    stack = ts.simulate_stack(tmp_path / "few.tif", blocks=1, image_count=12)
+    call = Call(algorithm("calibrate"), {"SEASONAL_PEAK_DAY": 30}, QgsProcessingContext(), Recorder())
+    assert ts.default_search(stack).seasonal_mm is None
+    assert SearchRequest.read(call).search(stack, ts.Feedback()).seasonal_mm
+
+
+def test_the_results_load_styled_in_one_group_and_only_the_cloud_shows(city, project):
+    stack = project.addMapLayer(QgsRasterLayer(city["OUTPUT"], "My stack"))
+    results = run("hyperlistaabt", load=True, INPUT=stack.id())
+    group, _ = project.layerTreeRoot().children()
     cloud, *others = group.findLayers()
     nodes = {node.layer().source(): node for node in others}
-    assert group.name().startswith("city: ")
+    assert group.name().startswith("My stack: ")
     assert cloud.layer().pointCount() == results["POINT_COUNT"]
-    assert len(colours_drawn(cloud.layer())) > 20
+    assert len(colours(cloud.layer())) > 20
     assert f"{results['POINT_COUNT']:,} points" in Path(results["REPORT"]).read_text("utf-8")
     maps = ["TOP_HEIGHT", "BOTTOM_HEIGHT", "VELOCITY", "SEASONAL", "SCATTERER_COUNT", "COHERENCE"]
     assert results["POINT_COUNT"] == len(laspy.read(results["OUTPUT"]))
     assert set(nodes) == {results[name] for name in maps}
-    assert group.checkedLayers() == [cloud.layer()]
+    assert project.layerTreeRoot().checkedLayers() == [cloud.layer()]
     for node in nodes.values():
         assert node.layer().renderer().type() in ("singlebandpseudocolor", "paletted")
-        assert len([colour for colour in colours_drawn(node.layer()) if len(set(colour)) > 1]) >= 2
+        assert len([colour for colour in colours(node.layer()) if colour[1:] != colour[1:3] * 3]) >= 2
 
 
 def test_a_stack_layer_loads_and_draws(project, tmp_path):
@@ -122,7 +108,7 @@ def test_a_stack_layer_loads_and_draws(project, tmp_path):
 
     processing.runAndLoadResults("tomosar:simulatestack", {"OUTPUT": str(tmp_path / "city.tif")})
     (layer,) = [layer for layer in project.mapLayers().values() if isinstance(layer, QgsRasterLayer)]
-    assert len(colours_drawn(layer)) > 50
+    assert len(colours(layer)) > 50
     styled = QgsRasterLayer(layer.source())
     assert layer.renderer().legendSymbologyItems() == styled.renderer().legendSymbologyItems()
 
@@ -130,7 +116,7 @@ def test_a_stack_layer_loads_and_draws(project, tmp_path):
 def test_sl1mmer_heeds_motion_crs_and_the_choice_of_no_maps(city, project, tmp_path):
     import processing
 
-    settings = {"MOTION": 1, "MAX_SCATTERERS": 1, "CRS": "EPSG:3035", "LOAD_MAPS": False}
+    settings = {"MOTION": 1, "MAX_SCATTERERS": 1, "CRS": "EPSG:3035", "LOAD_RESULTS": False}
     parameters = {"INPUT": city["OUTPUT"], **HEIGHTS, **settings, "OUTPUT": str(tmp_path / "points.laz")}
     cloud = laspy.read(processing.runAndLoadResults("tomosar:sl1mmer", parameters)["OUTPUT"])
     assert cloud.header.parse_crs().name == "ETRS89-extended / LAEA Europe"
@@ -178,7 +164,8 @@ def test_a_saved_model_chains_the_tools_through_temporary_outputs(tmp_path):
         ({"HEIGHT_MIN": 50, "HEIGHT_MAX": 10}, "50 to 10, is empty"),
         ({"HEIGHT_MAX": "12,5"}, "HEIGHT_MAX"),
         ({"MOTION": 1, "VELOCITY_MAX": 5}, "VELOCITY_MAX.*Motion"),
-        ({"FALSE_ALARM": 0.9}, "FALSE_ALARM|false-alarm rate"),
+        ({"FALSE_ALARM": 0.9}, "FALSE_ALARM"),
+        ({"MOTION": 2, "SEASONAL_PEAK_DAY": 30}, "SEASONAL_PEAK_DAY.*Motion"),
         ({"MAX_SCATTERERS": 1.5}, "whole number"),
         ({"CRS": "EPSG:999999"}, "CRS"),
         ({"INPUT": "nowhere.tif"}, "nowhere.tif"),
@@ -220,4 +207,4 @@ def test_the_demo_leaves_a_cloud_a_picture_and_a_project_that_can_move(project, 
     moved = (tmp_path / "demo").rename(tmp_path / "moved")
     assert project.read(str(moved / project_file.name))
     assert len(project.mapLayers()) >= 7
-    assert all(len(colours_drawn(layer)) > 1 for layer in project.mapLayers().values())
+    assert all(len(colours(layer)) > 1 for layer in project.mapLayers().values())

@@ -1,14 +1,11 @@
 from pathlib import Path
 
 from qgis.core import QgsApplication
-from recorder import Recorder
+from tool_runs import run
 
 
 def test_the_report_is_written_for_the_results_viewer(city):
-    import processing
-
-    parameters = {"INPUT": city["OUTPUT"], "OUTPUT": "TEMPORARY_OUTPUT"}
-    results = processing.run("tomosar:stackreport", parameters, feedback=Recorder())
+    results = run("stackreport", INPUT=city["OUTPUT"])
     page = Path(results["OUTPUT"]).read_text("utf-8")
     assert f"<td>{results['RESOLUTION']:.1f} m</td><td>{results['AMBIGUITY']:.0f} m</td>" in page
     assert "Velocity can be estimated" in page

@@ -13,7 +13,7 @@ from qgis.core import (
     QgsVectorLayer,
 )
 from qgis.PyQt.QtCore import QDate
-from recorder import Recorder
+from tool_runs import run
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import RasterWriter
@@ -39,8 +39,6 @@ def write(path, bands):
 
 @pytest.fixture
 def build(tmp_path):
-    import processing
-
     rows, columns = np.indices((6, 8))
     parameters = {
         "INPUT": [write(tmp_path / "images.tif", np.full((3, 6, 8), 1 + 2j, np.complex64))],
@@ -52,9 +50,7 @@ def build(tmp_path):
         "HEADING": 0,
         "OUTPUT": str(tmp_path / "stack.tif"),
     }
-    return lambda **further: ts.open_stack(
-        processing.run("tomosar:buildstack", parameters | further, feedback=Recorder())["OUTPUT"]
-    )
+    return lambda **further: ts.open_stack(run("buildstack", **parameters | further)["OUTPUT"])
 
 
 def memory_layer(rows=ROWS, fields=FIELDS):
@@ -119,7 +115,7 @@ def test_an_empty_cell_is_refused_by_layer_and_line(build):
 
 def test_kz_rasters_need_no_table_and_the_overrides_arrive(build, tmp_path):
     kz = write(tmp_path / "kz.tif", np.ones((3, 6, 8)) * np.array([0.1, 0.2, 0.4])[:, None, None])
-    stack = build(KZ=[kz], IMAGE_KIND=1, CONJUGATE=True, HEIGHT=120)
+    stack = build(KZ=[kz], IMAGE_KIND=1, CONJUGATE=True, TERRAIN_HEIGHT=120)
     assert (stack.image_count, stack.interferograms, stack.conjugated) == (4, True, True)
     assert stack.terrain.height_m == 120
 

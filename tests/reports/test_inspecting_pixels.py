@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pyproj import Transformer
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.stack.reader import StackReader
@@ -31,6 +32,14 @@ def test_a_place_leads_back_to_its_pixel_at_any_height(stack, real, request):
     assert ts.find_pixel(stack, stack.centre[0], stack.centre[1] + 0.5) is None
 
 
+def test_a_place_may_be_given_in_any_crs(stack):
+    x, y = Transformer.from_crs(4326, 3035, always_xy=True).transform(*stack.centre)
+    assert ts.find_pixel(stack, x + 0.1, y, crs=3035) == pytest.approx((40, 40), abs=1)
+    for crs, cause in (("EPSG:4326", "not on the Earth"), ("local", "unknown")):
+        with pytest.raises(ts.InputError, match=cause):
+            ts.find_pixel(stack, x, y, crs=crs)
+
+
 def test_an_undated_stack_has_profiles_but_no_history(stack):
     undated = replace(stack, timing=replace(stack.timing, dates=(UNDATED,) * stack.image_count))
     pixel = ts.inspect_pixel(undated, 0, 0, search=HEIGHT_ONLY)
@@ -44,7 +53,7 @@ def test_the_history_follows_the_phase_where_no_motion_was_fitted(stack, truth):
     slow = alone[(abs(alone["velocity_mm_yr"] + 1.5) < 0.7) & (abs(alone["seasonal_mm"]) < 0.3)]
     point = slow[slow["snr_db"].argmax()]
     pixel = ts.inspect_pixel(stack, int(point["row"]), int(point["column"]), search=HEIGHT_ONLY)
-    assert not pixel.fitted_mm.any()
+    assert np.ptp(pixel.fitted_mm) == pixel.measured_mm[0, 0] == 0
     slope = np.polyfit(np.sort(stack.timing.years), pixel.measured_mm[0], 1)[0]
     assert slope == pytest.approx(point["velocity_mm_yr"], abs=0.5)
     assert pixel.heights_m[pixel.profile.argmax()] == pytest.approx(pixel.scatterers[0]["height_m"], abs=0.5)

@@ -1,4 +1,3 @@
-import json
 import re
 from base64 import b64decode
 from xml.etree import ElementTree
@@ -9,6 +8,7 @@ import pytest
 from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.clouds.sample import sample_cloud
 from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report
 from tomosar_plugin.model.points import Points, point_fields
 from tomosar_plugin.model.search import Search
@@ -23,7 +23,7 @@ def write(path, counts):
     x, y, z = np.random.default_rng(0).uniform(0, 300, (3, len(of)))
     fields = {field.name: z.astype(field.dtype) for field in FIELDS} | {"row": np.arange(len(of))}
     points = Points(x + frame.centre[0], y + frame.centre[1], z, rank, of, fields)
-    write_cloud(path, [points], FIELDS, frame, json.dumps({"stack": {"layer": "<script>.tif"}}))
+    write_cloud(path, [points], FIELDS, frame, provenance_text({"stack": {"layer": "<script>.tif"}}))
     return path
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from tomosar_plugin.calibration.fitting import Fitter
-from tomosar_plugin.calibration.stable_points import Points
+from tomosar_plugin.calibration.stable_points import Candidates
 from tomosar_plugin.model.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.model.feedback import Feedback
 
@@ -41,7 +41,7 @@ class Arcs(NamedTuple):
         return Arcs(self.ends[chosen], self.differences[chosen], self.coherence[chosen])
 
 
-def trusted_arcs(points: Points, places_m: Floats, fitter: Fitter, feedback: Feedback) -> Arcs:
+def trusted_arcs(points: Candidates, places_m: Floats, fitter: Fitter, feedback: Feedback) -> Arcs:
     """Return the sides of the triangles whose three arcs are coherent and add up to zero.
 
     Points with too few coherent arcs are dropped and the rest joined anew, in rounds, so that good
@@ -68,7 +68,7 @@ def trusted_arcs(points: Points, places_m: Floats, fitter: Fitter, feedback: Fee
     return book.arcs.take(np.unique(sides[trusted]))
 
 
-def along_arcs(points: Points, ends: Integers) -> tuple[Complexes, Floats]:
+def along_arcs(points: Candidates, ends: Integers) -> tuple[Complexes, Floats]:
     """Return the phasors of each arc's second point relative to its first, and their mean kz."""
     first, second = ends.T
     return points.phasors[second] * points.phasors[first].conj(), (points.kz[first] + points.kz[second]) / 2
@@ -90,7 +90,7 @@ def _triangle_sides(places_m: Floats, members: Integers) -> Integers:
 class _ArcBook:
     """Every arc solved so far, sorted by its ends, so that none is solved twice."""
 
-    def __init__(self, points: Points, fitter: Fitter) -> None:
+    def __init__(self, points: Candidates, fitter: Fitter) -> None:
         self._points, self._fitter = points, fitter
         self.arcs = Arcs(np.empty((0, 2), np.int64), np.empty((0, fitter.grid.space.axes)), np.empty(0))
 

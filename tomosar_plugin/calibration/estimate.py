@@ -20,7 +20,7 @@ from tomosar_plugin.calibration.integration import FEWEST_POINTS, integrate, usa
 from tomosar_plugin.calibration.reference import Reference, Tie, tie_to_reference
 from tomosar_plugin.calibration.screens import Residuals, ScaleTrials, without_own_phase
 from tomosar_plugin.calibration.smoothing import Scene
-from tomosar_plugin.calibration.stable_points import Points
+from tomosar_plugin.calibration.stable_points import Candidates
 from tomosar_plugin.model.arrays import Complexes, Floats, Integers
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
@@ -62,7 +62,7 @@ class Calibration:
 class _Network(NamedTuple):
     """The stable points, with their heights and motion relative to the ground of their island."""
 
-    points: Points
+    points: Candidates
     candidates: Integers
     positions: Floats
     islands: Integers
@@ -89,7 +89,7 @@ def check_space(space: Space, names: Sequence[str]) -> None:
 
 
 def estimate_screen(
-    candidates: Points,
+    candidates: Candidates,
     space: Space,
     scene: Scene,
     feedback: Feedback,
@@ -106,7 +106,8 @@ def estimate_screen(
         space: The heights and motion that scatterers have.
         scene: The pixels that the screen must cover.
         feedback: For progress and cancelling.
-        smoothing_m: The screen's scale. If None, cross-validation chooses it.
+        smoothing_m: The screen's scale. If None, cross-validation chooses it. It is raised to the finest
+            that the scene's lattice holds.
         follow_ground: Whether the ground is at height zero everywhere, as it is over a DEM.
             Otherwise each island gets one offset, and keeps its relief.
         reference: The place that is still and has a known height. It overrules the ground of its island.
@@ -120,9 +121,9 @@ def estimate_screen(
     if reference:
         reference = reference.among(network.candidates)
     trials = network.residuals(scene, space).try_scales(feedback.part(0.7, 0.85))
-    smoothing_m = trials.best_m if smoothing_m is None else smoothing_m
+    smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
     if follow_ground:
-        scale_m = _GROUND_SCALES * max(smoothing_m, scene.finest_scale_m)
+        scale_m = _GROUND_SCALES * smoothing_m
         network = _levelled(network, scene, space, trials, scale_m, feedback.part(0.85, 0.9))
     tie = None
     if reference:
@@ -143,7 +144,7 @@ def estimate_screen(
     )
 
 
-def _solve_network(candidates: Points, scene: Scene, fitter: Fitter, feedback: Feedback) -> _Network:
+def _solve_network(candidates: Candidates, scene: Scene, fitter: Fitter, feedback: Feedback) -> _Network:
     space, places_m = fitter.grid.space, scene.places_m(candidates.pixels)
     _require_points(len(places_m), f"only {len(places_m)} pixels have a steady amplitude")
     arcs = trusted_arcs(candidates, places_m, fitter, feedback.part(0, 0.85))
@@ -182,7 +183,7 @@ def _point_noise(arcs: Arcs, count: int, space: Space) -> Floats:
     return np.asarray(np.sqrt(np.bincount(ends, variances, count) / arc_counts))
 
 
-def _cleanest_image(points: Points, arcs: Arcs, space: Space) -> int:
+def _cleanest_image(points: Candidates, arcs: Arcs, space: Space) -> int:
     arcs = arcs.take(np.arange(0, len(arcs.ends), 1 + len(arcs.ends) // _MOST_JUDGED_POINTS))
     phasors, kz = along_arcs(points, arcs.ends)
     left = without_own_phase(phasors * _modelled(arcs.differences, kz, space).conj())
@@ -210,7 +211,7 @@ def _levelled(
     return network._replace(positions=positions)
 
 
-def _coherences(points: Points, screen: Complexes, fitter: Fitter) -> tuple[float, float]:
+def _coherences(points: Candidates, screen: Complexes, fitter: Fitter) -> tuple[float, float]:
     some = slice(None, None, 1 + len(screen) // _MOST_JUDGED_POINTS)
     before, after = (
         float(np.median(fitter.fit(phasors[some], points.kz[some]).coherence))

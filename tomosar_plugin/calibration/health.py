@@ -9,7 +9,7 @@ from tomosar_plugin.calibration.arcs import Arcs, along_arcs, trusted_arcs
 from tomosar_plugin.calibration.fitting import Fitter, difference_space
 from tomosar_plugin.calibration.integration import FEWEST_POINTS
 from tomosar_plugin.calibration.orientation import is_upside_down
-from tomosar_plugin.calibration.stable_points import Points
+from tomosar_plugin.calibration.stable_points import Candidates
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.urban.finisher import matching_grid
@@ -38,9 +38,9 @@ class Sample(NamedTuple):
         other_sign: Without them, and with the stored phase conjugated before it is flattened.
     """
 
-    calibrated: Points
-    raw: Points
-    other_sign: Points
+    calibrated: Candidates
+    raw: Candidates
+    other_sign: Candidates
 
 
 def diagnose(sample: Sample, places_m: Floats, space: Space, feedback: Feedback) -> Fault | None:

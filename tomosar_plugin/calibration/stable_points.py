@@ -20,7 +20,7 @@ _PRIOR_IMAGES = 4
 """The weight, in images, of a cell's typical variance in each of its pixels' own."""
 
 
-class Points(NamedTuple):
+class Candidates(NamedTuple):
     """Some pixels and their phases.
 
     Attributes:
@@ -33,14 +33,14 @@ class Points(NamedTuple):
     phasors: Complexes
     kz: Floats
 
-    def take(self, chosen: Integers | Flags) -> "Points":
+    def take(self, chosen: Integers | Flags) -> "Candidates":
         """Return some of the points."""
-        return Points(self.pixels[chosen], self.phasors[chosen], self.kz[chosen])
+        return Candidates(self.pixels[chosen], self.phasors[chosen], self.kz[chosen])
 
 
-def joined(parts: Iterable[Points]) -> Points:
+def joined(parts: Iterable[Candidates]) -> Candidates:
     """Return the points of all parts, in order."""
-    return Points(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    return Candidates(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
 def unit(values: Complexes) -> Complexes:
@@ -67,7 +67,7 @@ def candidate_tiles(window: Window, cell: int, images: int) -> list[Window]:
     ]
 
 
-def pick_candidates(tile: StackTile, window: Window, cell: int) -> Points:
+def pick_candidates(tile: StackTile, window: Window, cell: int) -> Candidates:
     """Return the pixel of each cell whose amplitude is steadiest, if it is steady at all."""
     amplitudes = np.abs(tile.samples)
     valid = np.flatnonzero(amplitudes.any(axis=1))
@@ -80,7 +80,7 @@ def pick_candidates(tile: StackTile, window: Window, cell: int) -> Points:
         order = np.lexsort((dispersion, cells))
         best = order[np.unique(cells[order], return_index=True)[1]]
         best = best[dispersion[best] < _MOST_DISPERSION]
-    return Points(pixels[best], unit(tile.samples[valid[best]]), tile.kz[valid[best]])
+    return Candidates(pixels[best], unit(tile.samples[valid[best]]), tile.kz[valid[best]])
 
 
 def _dispersion(amplitudes: Floats, cells: Integers) -> Floats:

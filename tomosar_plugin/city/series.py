@@ -3,6 +3,7 @@
 import numpy as np
 
 from tomosar_plugin.model.arrays import Complexes, Floats, Integers
+from tomosar_plugin.model.timing import Timing
 
 
 def residual_phases(samples: Complexes, phases: Floats, pixels: Integers) -> tuple[Floats, Floats]:
@@ -31,3 +32,16 @@ def residual_phases(samples: Complexes, phases: Floats, pixels: Integers) -> tup
         alone = measured - echoes.sum(axis=1, keepdims=True) + echoes
         residuals[members], magnitudes[members] = np.angle(alone * echoes.conj()), abs(amplitudes[..., 0])
     return residuals, magnitudes
+
+
+def displacements_mm(motion: Floats, residuals: Floats, timing: Timing) -> tuple[Floats, Floats]:
+    """Return the measured and the fitted motion, both counted from the measured place on the first date.
+
+    Args:
+        motion: The phase of the fitted motion, (scatterers, images).
+        residuals: What the fit leaves of the measured phase, in the same shape.
+        timing: The images' dates and wavelength.
+    """
+    measured, mm_per_radian = motion + residuals, timing.wavelength_m / (4e-3 * np.pi)
+    start = measured[:, [np.argmin(timing.years)]]
+    return (measured - start) * mm_per_radian, (motion - start) * mm_per_radian

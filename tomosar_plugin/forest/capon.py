@@ -49,7 +49,7 @@ class Capon(Estimator):
                 "A matrix has a negative eigenvalue, so it is not a covariance. "
                 "Give the mean of g g^H, taken over the same pixels for every pair of images."
             )
-        self.warn_once(
+        self.feedback.warn(
             "The covariance is singular in some pixels, as with too few looks or a repeated image. They "
             f"were given a diagonal loading of {loading + _RESCUE_LOADING:g}, not {loading:g}. "
             "Use a larger window or more loading."

@@ -48,8 +48,8 @@ def mean_power(covariance: Complexes) -> Floats:
 
 def correlation(covariance: Complexes) -> Complexes:
     """Return (..., images, images) matrices scaled to a unit diagonal. An image without power keeps zeros."""
-    amplitude = np.sqrt(np.einsum("...ii->...i", covariance.real))
-    scale = np.divide(1, amplitude, out=np.zeros_like(amplitude), where=amplitude > 0)
+    power = np.einsum("...ii->...i", covariance.real)
+    scale = np.where(power > 0, power, np.inf) ** -0.5
     return np.asarray(covariance * scale[..., :, None] * scale[..., None, :])
 
 

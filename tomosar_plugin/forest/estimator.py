@@ -1,6 +1,5 @@
 """What every estimator of vertical profiles offers."""
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -10,7 +9,7 @@ import numpy as np
 from tomosar_plugin.forest.covariance import mean_power
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.model.feedback import Feedback, WarnOnce
 from tomosar_plugin.model.options import Option, checked_options
 
 
@@ -30,8 +29,7 @@ class Estimator(ABC):
     def __init__(self, heights_m: Floats, settings: Mapping[str, Any], feedback: Feedback) -> None:
         self.heights_m = heights_m
         self.settings = dict(settings)
-        self.feedback = feedback
-        self._first_warning = threading.Lock()
+        self.feedback = WarnOnce(feedback)
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,11 +44,6 @@ class Estimator(ABC):
                 f"{'singular' if looks < images else 'poorly estimated'} and the profiles will be noisy. "
                 f"Use a window of at least {2 * images} pixels, and better {10 * images}."
             )
-
-    def warn_once(self, message: str) -> None:
-        """Warn of trouble in some pixels, unless another tile already has."""
-        if self._first_warning.acquire(blocking=False):
-            self.feedback.warn(message)
 
     def profiles(self, covariance: Complexes, kz: Floats) -> Floats:
         """Return the power at each height, float32, (pixels, heights).

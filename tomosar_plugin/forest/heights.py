@@ -9,7 +9,9 @@ from tomosar_plugin.model.arrays import Flags, Floats, Integers
 LEAST_PEAK = 0.2
 """The share of the strongest peak that another must reach: above the side lobes of evenly spaced tracks."""
 
-_LEAST_DEEP_PEAK = 0.5
+LEAST_STRAY_PEAK = 0.5
+"""The same for a peak where none is expected."""
+
 _BARE_RATIO_DB = 3.0
 """A deep crown may be faint beside a sharp ground peak, and yet hold half as much power."""
 _RATIO_LIMIT_DB = 20.0
@@ -34,9 +36,9 @@ class ForestHeights:
     """What profiles say of the forest. Every array is (profiles,), and NaN where a profile does not tell.
 
     Attributes:
-        ground_height: The ground's peak, in metres. NaN if it has merged with the canopy's.
+        ground_height: The ground's peak, in metres. NaN if it has none of its own.
         canopy_top: Where the power fades above the volume. The ground, if there is no volume.
-        forest_height: The canopy top above the ground, or above zero where the ground has no peak.
+        forest_height: The canopy top above the ground, or above zero where the two have merged.
         ground_to_volume: The ground's power over the power above it, in dB, within 20 either way.
     """
 
@@ -53,18 +55,19 @@ def forest_heights(power: Floats, heights_m: Floats, rule: HeightRule) -> Forest
     that is the ground's share of the profile, and the rest is the volume. The heights must be evenly
     spaced. NaN counts as the profile's floor.
     """
-    power = _above_floor(power)
+    power = above_floor(power)
     least = LEAST_PEAK * power.max(axis=1, keepdims=True)
-    peaks, ground, merged = _peaks_and_ground(power, heights_m, rule)
-    volume = _volume(power, ground)
+    peaks, ground, merged, lost = _peaks_and_ground(power, heights_m, rule)
+    volume = np.where(lost[:, None], power, _volume(power, ground))
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio_db = 10 * np.log10((power - volume).sum(axis=1) / volume.sum(axis=1))
     top = _top(volume, 10 ** (-rule.canopy_loss_db / 10))
     top = np.where((volume >= least).any(axis=1) | (ratio_db < _BARE_RATIO_DB), top, ground)
     ground_m, top_m = np.where(peaks.any(axis=1), _metres(np.array([ground, top]), heights_m), np.nan)
-    hidden = merged | np.isnan(ground_m)
+    hidden = merged | lost | np.isnan(ground_m)
     ratio_db = np.where(hidden, np.nan, ratio_db.clip(-_RATIO_LIMIT_DB, _RATIO_LIMIT_DB))
-    return ForestHeights(np.where(hidden, np.nan, ground_m), top_m, top_m - ground_m, ratio_db)
+    trees_m = np.where(lost, np.nan, top_m - ground_m)
+    return ForestHeights(np.where(hidden, np.nan, ground_m), top_m, trees_m, ratio_db)
 
 
 def profile_peaks(
@@ -72,36 +75,43 @@ def profile_peaks(
 ) -> tuple[Integers, Floats, Floats, Floats]:
     """Return each peak's profile, height, height above the ground and power, by profile and then upwards.
 
-    The ground's own peak is exactly 0 above the ground.
+    The ground's own peak is exactly 0 above the ground. Where the ground is lost, that height is NaN.
     """
-    lifted = _above_floor(power)
-    peaks, ground, _ = _peaks_and_ground(lifted, heights_m, rule)
+    lifted = above_floor(power)
+    peaks, ground, _, lost = _peaks_and_ground(lifted, heights_m, rule)
+    ground = np.where(lost, np.nan, ground)
     profile, band = np.nonzero(peaks)
     height_m = _metres(_refined(lifted, profile, band), heights_m)
     return profile, height_m, height_m - _metres(ground[profile], heights_m), power[profile, band]
 
 
-def _peaks_and_ground(power: Floats, heights_m: Floats, rule: HeightRule) -> tuple[Flags, Floats, Flags]:
-    """Return the peaks that count, the ground's band, and whether it is the terrain's for want of a peak.
+def _peaks_and_ground(
+    power: Floats, heights_m: Floats, rule: HeightRule
+) -> tuple[Flags, Floats, Flags, Flags]:
+    """Return the peaks that count, the ground's band, and whether the ground is merged, or else lost.
 
-    The ground is the lowest peak. One far beneath the terrain must be strong to count. One far above it,
-    whose flank still has power at the terrain, is ground and canopy merged.
+    The ground is the lowest peak. One far beneath the terrain must be strong to count. One far above it is
+    no ground: a crown's underside looks the same. The two have merged at the terrain if there is power
+    there, and no weaker peak beneath it that could be the ground.
     """
     deep, strongest = heights_m < -rule.ground_tolerance_m, power.max(axis=1, keepdims=True)
-    peaks = _maxima(power) & (power >= np.where(deep, _LEAST_DEEP_PEAK, LEAST_PEAK) * strongest)
+    clear = power >= LEAST_PEAK * strongest
+    possible = maxima(power) & clear
+    peaks = possible & (~deep | (power >= LEAST_STRAY_PEAK * strongest))
     lowest = _refined(power, np.arange(len(power)), peaks.argmax(axis=1))
     terrain = int(abs(heights_m).argmin())
-    merged = _metres(lowest, heights_m) > rule.ground_tolerance_m
-    merged &= (power[:, terrain] >= LEAST_PEAK * strongest[:, 0]) & (heights_m[0] <= 0 <= heights_m[-1])
-    return peaks, np.where(merged, terrain, lowest), merged
+    high = _metres(lowest, heights_m) > rule.ground_tolerance_m
+    merged = high & clear[:, terrain] & ~possible[:, deep].any(axis=1) & (heights_m[0] <= 0 <= heights_m[-1])
+    return peaks, np.where(merged, terrain, lowest), merged, high & ~merged
 
 
-def _above_floor(power: Floats) -> Floats:
-    """Noise and diagonal loading lift the whole profile."""
+def above_floor(power: Floats) -> Floats:
+    """Return profiles less their least value: noise and diagonal loading lift the whole profile."""
     return np.asarray(np.nan_to_num(power - np.fmin.reduce(power, axis=1, keepdims=True)))
 
 
-def _maxima(power: Floats) -> Flags:
+def maxima(power: Floats) -> Flags:
+    """Return where profiles peak. Their ends never do."""
     found = np.zeros(power.shape, bool)
     found[:, 1:-1] = (power[:, 1:-1] > power[:, :-2]) & (power[:, 1:-1] >= power[:, 2:])
     return found
@@ -127,7 +137,7 @@ def _volume(power: Floats, ground: Floats) -> Floats:
 def _top(volume: Floats, share: float) -> Floats:
     """Return the band at which the power has fallen to `share` of the highest peak. NaN if it never does."""
     profile, bands = np.arange(len(volume)), np.arange(volume.shape[1])
-    peaks = _maxima(volume) & (volume >= max(share, LEAST_PEAK) * volume.max(axis=1, keepdims=True))
+    peaks = maxima(volume) & (volume >= max(share, LEAST_PEAK) * volume.max(axis=1, keepdims=True))
     crown = bands[-1] - peaks[:, ::-1].argmax(axis=1)
     level = share * volume[profile, crown]
     faded = (bands > crown[:, None]) & (volume < level[:, None])

@@ -10,7 +10,7 @@ from tomosar_plugin.forest.estimator import Estimator
 from tomosar_plugin.forest.network_geometry import ForestGeometry
 from tomosar_plugin.forest.network_ranges import ForestRanges, preset_for
 from tomosar_plugin.forest.network_training import METHOD
-from tomosar_plugin.forest.network_variants import OUTPUT_SUM, VARIANTS, Variant
+from tomosar_plugin.forest.network_variants import LATENT_SIZE, OUTPUT_SUM, VARIANTS, Variant
 from tomosar_plugin.learning.model import Model
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.checks import check_count
@@ -28,7 +28,7 @@ class ForestNet(Estimator):
     name = METHOD
 
     def __init__(self, heights_m: Floats, model: Model, feedback: Feedback) -> None:
-        super().__init__(heights_m, {**model.training, "model": model.digest}, feedback)
+        super().__init__(heights_m, {}, feedback)
         self._variant, self._weights = variant_of(model), model.weights
         self._rebinning = _rebinning(self._variant.geometry, heights_m) / OUTPUT_SUM
 
@@ -44,8 +44,7 @@ class ForestNet(Estimator):
             raise InputError("Only the variant encoder-decoder has a latent size. Choose it, or give none.")
         preset_for(settings.get("preset"), (0, 0))
         for name in _COUNTS.keys() & settings.keys():
-            check_count(f"option {name}", settings[name], *_COUNTS[name])
-            settings[name] = int(settings[name])
+            settings[name] = check_count(f"option {name}", settings[name], *_COUNTS[name])
         return settings
 
     def unit_profiles(self, covariance: Complexes, kz: Floats) -> Floats:
@@ -59,7 +58,9 @@ def variant_of(model: Model) -> Variant:
     if model.training["variant"] not in VARIANTS:
         raise ValueError(f"its variant, {model.training['variant']!r}, is unknown")
     geometry = ForestGeometry.from_record(model.geometry)
-    variant = VARIANTS[model.training["variant"]](geometry, int(model.training["latent_size"]))
+    variant = VARIANTS[model.training["variant"]](
+        geometry, int(model.training.get("latent_size", LATENT_SIZE))
+    )
     found = {name: values.shape for name, values in model.weights.items() if values.dtype == np.float32}
     if found != variant.shapes or len(found) != len(model.weights):
         raise ValueError("its weights do not fit its network")

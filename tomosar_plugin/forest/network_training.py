@@ -43,9 +43,9 @@ class Lesson:
     @property
     def record(self) -> dict[str, Any]:
         """All but the geometry, as JSON values."""
-        network = {"variant": self.variant.name, "latent_size": self.variant.latent_size}
         ranges = {name: list(ends) for name, ends in asdict(self.ranges).items()}
-        return {**network, "ranges": ranges, "looks": self.looks, "steps": self.steps, "seed": self.seed}
+        rest = {"ranges": ranges, "looks": self.looks, "steps": self.steps, "seed": self.seed}
+        return self.variant.record | rest
 
     def trained(self, feedback: Feedback) -> Model:
         """Return the model."""

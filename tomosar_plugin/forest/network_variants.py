@@ -1,11 +1,12 @@
 """The two forest networks: what each is given, its layers, its loss, and the forests it learns from."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from tomosar_plugin.forest.beamforming import beamform
+from tomosar_plugin.forest.covariance import correlation
 from tomosar_plugin.forest.network_examples import Forests, two_layers, varied_layers
 from tomosar_plugin.forest.network_geometry import HEIGHTS, ForestGeometry
 from tomosar_plugin.forest.network_ranges import ForestRanges
@@ -40,6 +41,11 @@ class Variant(ABC):
     def __init__(self, geometry: ForestGeometry, latent_size: int = LATENT_SIZE) -> None:
         self.geometry, self.latent_size = geometry, latent_size
         self._first, self._second = np.triu_indices(geometry.kz.shape[1], 1)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What a model must store, beside the geometry, to make this network again."""
+        return {"variant": self.name}
 
     @property
     @abstractmethod
@@ -82,10 +88,6 @@ class Variant(ABC):
         slopes = self._through_activation(errors * (2 / errors.size), profiles)
         return float(np.vdot(errors, errors)) / errors.size, dense.backward(weights, values, slopes)
 
-    def _correlation(self, covariance: Complexes) -> Complexes:
-        scale = np.maximum(np.einsum("pii->pi", covariance).real, 1e-12) ** -0.5
-        return np.asarray(covariance * scale[:, :, None] * scale[:, None, :], np.complex64)
-
 
 class EncoderDecoder(Variant):
     """The network of Berenger et al.: a beamforming profile through four bias-free layers each way."""
@@ -94,6 +96,11 @@ class EncoderDecoder(Variant):
     whitening_floor = 1e-4
     rate = 7e-3
     usual_steps = 12_000
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The variant and its latent size."""
+        return {**super().record, "latent_size": self.latent_size}
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -111,7 +118,7 @@ class EncoderDecoder(Variant):
 
     def inputs(self, covariance: Complexes, kz: Floats) -> Floats:
         """Return the beamforming profile of the correlation matrix."""
-        return beamform(self._correlation(covariance), kz, self.geometry.heights_m)
+        return beamform(correlation(covariance), kz, self.geometry.heights_m)
 
     def _activate(self, values: Floats) -> Floats:
         return dense.leaky(values)
@@ -143,7 +150,7 @@ class CorrelationNetwork(Variant):
 
     def inputs(self, covariance: Complexes, kz: Floats) -> Floats:
         """Return the correlations above the diagonal, and how kz differs from the scene's mean."""
-        pairs = self._correlation(covariance)[:, self._first, self._second]
+        pairs = correlation(covariance)[:, self._first, self._second]
         patterns = self.geometry.kz
         change = (kz - kz.mean(axis=1, keepdims=True) - patterns.mean(axis=0)) / patterns.std()
         return np.hstack([pairs.real, pairs.imag, change], dtype=np.float32) * 2

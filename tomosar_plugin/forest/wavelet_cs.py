@@ -65,7 +65,7 @@ class WaveletCs(Estimator):
         settings = (weight, penalty, tolerance, _MOST_STEPS // STEPS_PER_CHECK)
         solve(covariance, kz, turns, transforms, settings, result, gaps)
         if gaps.max() > tolerance:
-            self.warn_once(
+            self.feedback.warn(
                 f"After {_MOST_STEPS:,} steps some pixels are not proven within {tolerance:.2%} of their "
                 "least objective. They keep their best profile. More regularisation helps."
             )

@@ -17,49 +17,59 @@ class Columns:
         power: float32, (rows, columns, heights), by height above `terrain_m`. NaN where nothing was seen.
         terrain_m: The ellipsoidal height of the reference surface, (rows, columns).
         whole: Which columns were seen from the lowest height to the highest, (rows, columns).
+        faults: The bits of every profile that a column draws on, (rows, columns).
     """
 
     power: Floats
     terrain_m: Floats
     whole: Flags
+    faults: Integers
+
+    @property
+    def sound(self) -> Flags:
+        """Which columns are whole and free of faults."""
+        return np.asarray(self.whole & (self.faults == 0))
 
 
 def terrain_cells(patches: Iterable[tuple[Floats, Floats]], shape: tuple[int, int]) -> Floats:
     """Return the reference surface in cells, from patches of `upright_columns`' paths and surfaces."""
     totals, weights = np.zeros((2, *shape, 1), np.float32)
-    level, ends = np.zeros(shape, np.float32), np.zeros(shape, np.uint8)
+    level, marks = np.zeros(shape, np.float32), np.zeros((2, *shape), np.uint8)
     for paths, surface_m in patches:
         values, flat = surface_m.astype(np.float32)[:, None].copy(), np.zeros(len(paths))
-        _spread(values, paths, flat, np.zeros(1), 1.0, level, totals, weights, ends)
+        faults = np.zeros(len(paths), np.uint8)
+        _spread(values, faults, paths, flat, np.zeros(1), 1.0, level, totals, weights, marks)
     return np.asarray(totals[..., 0] / np.where(weights > 0, weights, np.float32("nan"))[..., 0])
 
 
 def upright_columns(
-    patches: Iterable[tuple[Floats, Floats, Floats]], terrain_m: Floats, heights_m: Floats
+    patches: Iterable[tuple[Floats, Floats, Floats, Integers]], terrain_m: Floats, heights_m: Floats
 ) -> Columns:
     """Return the weighted mean of the samples around each voxel, without the outermost cells.
 
     Args:
         patches: Paths, (profiles, 2, 3): row and column as polynomials of the height, constant first;
-            each profile's reference surface, (profiles,); and float32 power, (profiles, heights).
+            each profile's reference surface, (profiles,); float32 power, (profiles, heights);
+            and the bits of its faults, (profiles,).
         terrain_m: From `terrain_cells`. On a slope, a sample's height counts from the terrain beneath it.
         heights_m: Evenly spaced and rising.
     """
     totals, weights = np.zeros((2, *terrain_m.shape, len(heights_m)), np.float32)
-    ends, step_m = np.zeros(terrain_m.shape, np.uint8), float(heights_m[1] - heights_m[0])
-    for paths, surface_m, power in patches:
-        _spread(power, paths, surface_m, heights_m, step_m, terrain_m, totals, weights, ends)
+    marks, step_m = np.zeros((2, *terrain_m.shape), np.uint8), float(heights_m[1] - heights_m[0])
+    for paths, surface_m, power, faults in patches:
+        _spread(power, faults, paths, surface_m, heights_m, step_m, terrain_m, totals, weights, marks)
     seen = weights > 0
     with np.errstate(invalid="ignore"):
         power = totals / weights
     unbroken = seen[..., 0] + (seen[..., 1:] > seen[..., :-1]).sum(axis=2) == 1
     inner = np.s_[1:-1, 1:-1]
-    return Columns(power[inner], terrain_m[inner], ((ends == 3) & unbroken)[inner])
+    return Columns(power[inner], terrain_m[inner], ((marks[0] == 3) & unbroken)[inner], marks[1][inner])
 
 
 @kernel
 def _spread(
     power: Floats,
+    faults: Integers,
     paths: Floats,
     surface_m: Floats,
     heights_m: Floats,
@@ -67,9 +77,12 @@ def _spread(
     terrain_m: Floats,
     totals: Floats,
     weights: Floats,
-    ends: Integers,
+    marks: Integers,
 ) -> None:
-    """Add each sample to its eight voxels. `ends` gets bit 1 from a lowest sample and 2 from a highest."""
+    """Add each sample to its eight voxels.
+
+    The first plane of `marks` gets bit 1 from a lowest sample and 2 from a highest. The second gets faults.
+    """
     rows, columns, bands = totals.shape
     for profile in range(len(power)):
         path = paths[profile]
@@ -94,7 +107,8 @@ def _spread(
                 for across in range(max(left, 0), min(left + 2, columns)):
                     if not np.isnan(terrain_m[down, across]):
                         share = (1 - abs(row - down)) * (1 - abs(column - across))
-                        ends[down, across] |= (sample == 0) + 2 * (sample == bands - 1)
+                        marks[0, down, across] |= (sample == 0) + 2 * (sample == bands - 1)
+                        marks[1, down, across] |= faults[profile]
                         for band in range(max(lower, 0), min(lower + 2, bands)):
                             weight = share * (1 - abs(place - band))
                             totals[down, across, band] += weight * power[profile, sample]

@@ -35,8 +35,9 @@ _DAMAGE = (
 
 def write_model(path: Path, model: Model) -> None:
     """Write a model file."""
-    header = {"format": _FORMAT, "version": _VERSION, "software": VERSION, "method": model.method}
-    text = json.dumps({**header, "geometry": dict(model.geometry), "training": dict(model.training)})
+    maker = {"format": _FORMAT, "format_version": _VERSION, "software": "TomoSAR", "version": VERSION}
+    content = {"method": model.method, "geometry": dict(model.geometry), "training": dict(model.training)}
+    text = json.dumps(maker | content)
     arrays: dict[str, Any] = {_WEIGHTS + name: values for name, values in model.weights.items()}
     arrays |= {_LOSSES + name: values for name, values in model.losses._asdict().items()}
     with path.open("wb") as file:
@@ -50,19 +51,40 @@ def read_model(path: str | os.PathLike[str]) -> Model:
         header = json.loads(str(arrays["header"]))
         if header["format"] != _FORMAT:
             raise ValueError("its header names another format")
-        if header["version"] == _VERSION:
+        if header["format_version"] == _VERSION:
             return _model(header, arrays)
     except OSError as error:
         raise InputError(f"The model {path} cannot be read: {error.strerror}. Check its path.") from None
     except _DAMAGE as error:
-        raise damaged(path, error) from None
+        raise _damaged(path, error) from None
     raise InputError(
-        f"The model {path} has format version {header['version']!r}, and this release reads version "
-        f"{_VERSION}. Update TomoSAR, or train the model again."
+        f"The model {path} has format version {header['format_version']!r}, and this release reads "
+        f"version {_VERSION}. Update TomoSAR, or train the model again."
     )
 
 
-def damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
+def read_fitting_model(
+    path: str | os.PathLike[str], method: str, misfit: Callable[[Model], str | None]
+) -> Model:
+    """Return the model in a file, or refuse it. `misfit` gives the reason why it does not fit, if any."""
+    model = read_model(path)
+    if model.method != method:
+        raise InputError(
+            f"The model {path} is for {model.method!r}, not {method}. Choose that method, or another model."
+        )
+    try:
+        reason = misfit(model)
+    except (KeyError, OverflowError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from None
+    if reason:
+        raise InputError(
+            f"The model {path} does not fit: {reason}. Train one for this stack and height range, "
+            "or leave the model out to have that done."
+        )
+    return model
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     """Return the refusal of a file that holds no whole model."""
     fault = f"it lacks {error}" if isinstance(error, KeyError) else error
     return InputError(f"{path} is not a TomoSAR model, or it is damaged ({fault}). Train the model again.")

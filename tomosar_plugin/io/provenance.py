@@ -2,8 +2,13 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, TypeVar
 
+from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.search import Detection, Search
+from tomosar_plugin.model.stack import UNDATED, Stack
 from tomosar_plugin.model.version import VERSION
 
 FORMAT_VERSION = 1
@@ -13,9 +18,61 @@ SOFTWARE = f"TomoSAR {VERSION}"
 PROVENANCE_TAG = "TOMOSAR_PROVENANCE"
 """The metadata item of a GeoTIFF that holds the record."""
 
+_STACK_IDENTITY = ("dates", "reference_index", "wavelength_m", "phase_screen")
+"""A layer may be renamed, and an area of interest narrows the window, so those are not compared."""
+_Settings = TypeVar("_Settings", Search, Detection)
+
 
 def provenance_text(settings: Mapping[str, Any]) -> str:
     """Return the record as JSON in ASCII."""
     return json.dumps(
         {"format_version": FORMAT_VERSION, "software": "TomoSAR", "version": VERSION, **settings}
     )
+
+
+def parse_provenance(text: str | bytes, path: Path) -> dict[str, Any]:
+    """Return the record that the file at `path` holds, or refuse one that is damaged or too new."""
+    try:
+        record = dict(json.loads(text))
+        newer = record["format_version"] > FORMAT_VERSION
+    except (LookupError, ValueError, TypeError) as error:
+        raise InputError(f"The record of how {path} was made is damaged. Make the file again.") from error
+    if newer:
+        raise InputError(f"The file {path} is of a newer format. Upgrade TomoSAR.")
+    return record
+
+
+def recorded(kind: type[_Settings], record: Mapping[str, Any]) -> _Settings:
+    """Return the record's `Search` or `Detection`. Keys that a later version has added are passed over."""
+    key, known = kind.__name__.lower(), {field.name for field in fields(kind)}
+    try:
+        return kind(**{name: value for name, value in record[key].items() if name in known})
+    except (LookupError, AttributeError, TypeError) as error:
+        raise InputError(f"The cloud's record of its {key} is damaged. Make the cloud again.") from error
+
+
+def described_stack(stack: Stack) -> dict[str, Any]:
+    """Return what the provenance says of a stack."""
+    return {
+        "layer": stack.path.name if stack.path else None,
+        "window": {name: int(value) for name, value in asdict(stack.window).items()},
+        "dates": [None if day == UNDATED else day.isoformat() for day in stack.timing.dates],
+        "reference_index": int(stack.reference_index),
+        "wavelength_m": float(stack.timing.wavelength_m),
+        "phase_screen": stack.screen is not None,
+    }
+
+
+def why_not_inverted(record: Mapping[str, Any], stack: Stack) -> str | None:
+    """Return how a cloud's record shows that it is no urban inversion of `stack`, or None if it can be."""
+    if "merged" in record:
+        return "is merged, so it has no one stack"
+    if not {"detection", "search", "stack"} <= record.keys():
+        return "is not from one of TomoSAR's urban inversions"
+    stored, given = record["stack"], described_stack(stack)
+    if any(stored.get(key) != given[key] for key in _STACK_IDENTITY):
+        return (
+            f"was made from {stored.get('layer') or 'a stack'}, whose dates, reference image, wavelength or "
+            "calibration differ from this stack's"
+        )
+    return None

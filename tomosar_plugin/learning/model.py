@@ -51,3 +51,8 @@ class Model:
         """A name for these very weights."""
         parts = (np.ascontiguousarray(self.weights[name]).tobytes() for name in sorted(self.weights))
         return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What an output's provenance says of it."""
+        return {"digest": self.digest, **self.training}

@@ -9,3 +9,5 @@ Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Records = NDArray[Any]
+"""A structured array, with a record for each point."""

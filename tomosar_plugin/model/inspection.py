@@ -22,8 +22,9 @@ class Inspection:
         mean_profile: The same of the 5 by 5 pixels around it together. None if motion was searched.
         scatterers: Each one's values, by the names in `Scatterers`.
         dates: The images' dates, rising. Empty if the stack has none, or only one.
-        measured_mm: Motion towards the sensor from each date's own phase, (scatterers, dates).
-        fitted_mm: The same from the fitted motion terms. It is 0 on the first date.
+        measured_mm: Motion towards the sensor since the first date, from each date's own phase,
+            (scatterers, dates). A point layer's ``DYYYYMMDD`` fields hold the same.
+        fitted_mm: The fitted motion terms, counted from the same place, so that they run through those.
     """
 
     row: int

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.arrays import Floats, Integers
+
+INCOHERENT, LAYER_OUTSIDE = 1, 2
+"""The bits of a profile's faults: it may be noise alone, or it has a strong layer outside its heights."""
 
 
 @dataclass(frozen=True)
@@ -13,8 +16,10 @@ class PlacedProfiles:
         paths: x and y as polynomials of the height, constant first, (profiles, 2, 3).
         surface_m: The ellipsoidal height from which each profile's heights count, (profiles,).
         power: float32, (profiles, heights).
+        faults: uint8, (profiles,). 0 where heights can be read from the profile.
     """
 
     paths: Floats
     surface_m: Floats
     power: Floats
+    faults: Integers

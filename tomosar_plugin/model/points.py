@@ -1,12 +1,13 @@
 """Scatterers on the map."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
 
-from tomosar_plugin.model.arrays import Floats, Integers
+from tomosar_plugin.model.arrays import Flags, Floats, Integers
 from tomosar_plugin.model.search import Search
 
 
@@ -28,6 +29,12 @@ class PointField:
     axis: str | None = None
     dtype: str = "float32"
 
+    @property
+    def unit(self) -> str:
+        """The unit in brackets that ends the description. Empty if there is none, or only a remark."""
+        found = re.search(r"\((\S+)\)$", self.description)
+        return found[1] if found else ""
+
 
 _FIELDS = (
     PointField("row", "Stack row from 0 (pixel)", dtype="uint32"),
@@ -45,6 +52,10 @@ _FIELDS = (
     PointField("snr_db", "Signal to noise per image (dB)", "snr_db"),
     PointField("coherence", "Phase fit of the pixel (0 to 1)", "coherence"),
 )
+UNITS = {field.name: field.unit for field in _FIELDS}
+MOTIONS = tuple(field.name for field in _FIELDS if field.axis and field.source == field.axis)
+"""The names of the motion fields, in the order of the axes. Each has a ``_std``."""
+STANDARD_FIELDS = ("x", "y", "z", "return_number", "number_of_returns")
 
 
 def point_fields(search: Search) -> tuple[PointField, ...]:
@@ -74,3 +85,8 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def take(self, chosen: Flags) -> "Points":
+        """Return some of the points."""
+        standard = {name: getattr(self, name)[chosen] for name in STANDARD_FIELDS}
+        return Points(**standard, fields={name: values[chosen] for name, values in self.fields.items()})

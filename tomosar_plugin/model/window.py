@@ -25,6 +25,20 @@ class Window:
         """The index of this window in an array of the whole image."""
         return slice(self.row, self.row + self.rows), slice(self.column, self.column + self.columns)
 
+    def grown(self, rows: int, columns: int) -> "Window":
+        """Return the window with so many more rows and columns on each side."""
+        return Window(
+            self.row - rows, self.column - columns, self.rows + 2 * rows, self.columns + 2 * columns
+        )
+
+    def clipped(self, limits: "Window") -> "Window":
+        """Return the part that lies within `limits`, which it must meet."""
+        (row, bottom), (column, right) = (
+            (max(own.start, other.start), min(own.stop, other.stop))
+            for own, other in zip(self.slices, limits.slices, strict=True)
+        )
+        return Window(row, column, bottom - row, right - column)
+
     def tiles(self, size: int) -> list["Window"]:
         """Cut the window, row by row, along the whole image's multiples of `size`."""
         return [

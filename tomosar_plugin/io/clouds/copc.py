@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 
 import laspy
 
-from tomosar_plugin.io.clouds.octree import ROOT, SPAN, Key, Octree, Records
+from tomosar_plugin.io.clouds.octree import ROOT, SPAN, Key, Octree
+from tomosar_plugin.model.arrays import Records
 from tomosar_plugin.model.feedback import Feedback
 
 COPC_ENDING = ".copc.laz"

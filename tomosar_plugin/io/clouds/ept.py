@@ -8,11 +8,13 @@ from typing import Any
 import laspy
 import numpy as np
 
-from tomosar_plugin.io.clouds.octree import ROOT, SPAN, Octree, Records
+from tomosar_plugin.io.clouds.octree import ROOT, SPAN, Octree
+from tomosar_plugin.model.arrays import Records
 from tomosar_plugin.model.feedback import Feedback
 
 EPT_NAME = "ept.json"
 EPT_DATA = "ept-data"
+EPT_HIERARCHY = f"ept-hierarchy/{ROOT}.json"
 
 _KINDS = {"i": "signed", "u": "unsigned", "f": "float"}
 _STANDARD = {
@@ -41,8 +43,8 @@ def write_ept(source: Path, folder: Path, feedback: Feedback) -> None:
             points = np.rec.fromarrays([np.asarray(stored[name]) for name in fields], dtype=dtype)
             (folder / EPT_DATA / f"{key}.bin").write_bytes(points.tobytes())
             counts[str(key)] = len(points)
-    (folder / "ept-hierarchy").mkdir()
-    (folder / "ept-hierarchy" / f"{ROOT}.json").write_text(json.dumps(counts), "utf-8")
+    (folder / EPT_HIERARCHY).parent.mkdir()
+    (folder / EPT_HIERARCHY).write_text(json.dumps(counts), "utf-8")
     (folder / EPT_NAME).write_text(json.dumps(_description(octree, dtype), indent=1), "utf-8")
 
 

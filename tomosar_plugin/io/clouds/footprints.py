@@ -1,6 +1,7 @@
 """Read a layer of building footprints, and write a copy of it with further fields."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,17 @@ import numpy as np
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
+from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.io.clouds.geopackage import add_fields, bindings, open_vector, quietly, require
 from tomosar_plugin.model.area import Polygon
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.arrays import Floats, Integers
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 
 LAYER = "buildings"
+
+_OWN_COLUMNS = (("FID", "fid"), ("GEOMETRY_NAME", "geom"))
+"""The option that renames each of a GeoPackage's own columns, and the name that a field may have taken."""
 
 
 class Footprints:
@@ -56,73 +61,86 @@ class Footprints:
         self.files = [Path(name) for name in dataset.GetFileList() or [path]]
         self.field_names = [field.GetName() for field in found.schema]
 
-    def annotate(
-        self,
-        target: Path,
-        fields: Mapping[str, bool],
-        describe: Callable[[Polygon], Mapping[str, float]],
-        *,
-        band: float,
-        provenance: str,
-        feedback: Feedback,
-    ) -> None:
-        """Write a GeoPackage of the footprints, with their own fields and further ones.
+    @contextmanager
+    def copy(
+        self, target: Path, fields: Mapping[str, bool], provenance: str, feedback: Feedback
+    ) -> Iterator["FootprintCopy"]:
+        """Write a GeoPackage of the footprints, and yield it so that its further fields can be filled.
 
         Args:
             target: The file.
             fields: Whether each further field is a whole number, by name.
-            describe: Gives those values for a footprint's rings.
-            band: Footprints are visited in bands of this width, so that neighbours come together.
             provenance: The record to keep in the file.
-            feedback: Gets the progress, and may cancel.
+            feedback: May cancel.
         """
         with quietly():
-            dataset = self._copy(target)
+            dataset = self._translate(target, feedback)
+            copy = FootprintCopy(dataset.GetLayer(0), self._transformer)
             try:
-                layer = dataset.GetLayer(0)
-                add_fields(layer, fields, provenance)
-                order = self._order(layer, band, feedback)
+                add_fields(copy.layer, fields, provenance)
                 dataset.StartTransaction()
-                for done, number in enumerate(order, 1):
-                    feature = layer.GetFeature(int(number))
-                    for name, value in describe(self._rings(feature)).items():
-                        feature.SetField(name, value)
-                    require(layer.SetFeature(feature) == 0)
-                    feedback.step(done / len(order))
+                yield copy
                 require(dataset.CommitTransaction() == 0)
             finally:
-                layer = dataset = None  # This closes the file, even if a traceback keeps the frame.
+                copy.layer = dataset = None  # This closes the file, even if a traceback keeps the frame.
 
-    def _copy(self, target: Path) -> Any:
-        dataset = bindings()[0].VectorTranslate(
-            str(target),
-            str(self._path),
-            format="GPKG",
-            layers=[self._name],
-            layerName=LAYER,
-            geometryType="PROMOTE_TO_MULTI",
-            # A field of the name that GeoPackages give their key need not be unique.
-            layerCreationOptions=["FID=sar_fid"] if "fid" in map(str.lower, self.field_names) else [],
-        )
+    def _translate(self, target: Path, feedback: Feedback) -> Any:
+        taken = {name.lower() for name in self.field_names}
+        try:
+            dataset = bindings()[0].VectorTranslate(
+                str(target),
+                str(self._path),
+                format="GPKG",
+                layers=[self._name],
+                layerName=LAYER,
+                geometryType="PROMOTE_TO_MULTI",
+                layerCreationOptions=[f"{key}=sar_{name}" for key, name in _OWN_COLUMNS if name in taken],
+                callback=lambda *_: int(not feedback.cancelled()),
+            )
+        except RuntimeError:
+            feedback.check()
+            raise
+        if dataset is None:
+            feedback.check()
         require(dataset is not None)
         return dataset
 
-    def _order(self, layer: Any, band: float, feedback: Feedback) -> Floats:
-        """Return the ids of the features that have an outline, with neighbours together."""
 
-        def corners() -> Iterator[float]:
-            for feature in layer:
+class FootprintCopy:
+    """The layer being written. Its outlines and bounds are in the CRS that was asked for."""
+
+    def __init__(self, layer: Any, transformer: Transformer) -> None:
+        self.layer, self._transformer = layer, transformer
+
+    def within(self, low: Floats, high: Floats, band: float, feedback: Feedback) -> Integers:
+        """Return the ids of the features that meet a box, in bands of a width, so that neighbours follow."""
+
+        def envelopes() -> Iterator[float]:
+            for feature in self.layer:
                 feedback.check()
-                if rings := self._rings(feature):
-                    yield from (feature.GetFID(), *rings[0][0])
+                if (shape := feature.GetGeometryRef()) is not None:
+                    yield from (feature.GetFID(), *shape.GetEnvelope())
 
-        numbers, x, y = np.fromiter(corners(), float).reshape(-1, 3).T
-        return np.asarray(numbers[np.lexsort((y, x // band))])
+        table = np.fromiter(envelopes(), float).reshape(-1, 5)
+        corners = project(self._transformer, table[:, [1, 1, 2, 2]], table[:, [3, 4, 3, 4]]).T
+        meets = ((corners.min(axis=0) <= high) & (corners.max(axis=0) >= low)).all(axis=1)
+        x, y = corners[0, meets].T
+        return np.asarray(table[meets, 0][np.lexsort((y, x // band))], np.int64)
+
+    def visit(
+        self, ids: Integers, describe: Callable[[Polygon], Mapping[str, float] | None], feedback: Feedback
+    ) -> None:
+        """Give `describe` the rings of each of these features, and store the values that it returns."""
+        for done, number in enumerate(ids, 1):
+            feature = self.layer.GetFeature(int(number))
+            if (rings := self._rings(feature)) and (values := describe(rings)):
+                for name, value in values.items():
+                    feature.SetField(name, value)
+                require(self.layer.SetFeature(feature) == 0)
+            feedback.step(done / len(ids))
 
     def _rings(self, feature: Any) -> Polygon:
         shape, ogr = feature.GetGeometryRef(), bindings()[1]
-        if shape is None:
-            return ()
         parts = ogr.ForceToMultiPolygon(shape.GetLinearGeometry())
         if ogr.GT_Flatten(parts.GetGeometryType()) != ogr.wkbMultiPolygon:
             return ()

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.io.clouds.point_tiles import Records
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
+from tomosar_plugin.model.arrays import Records
 from tomosar_plugin.model.errors import InputError, TomoSARError
 
 _POINT_BLOB = np.dtype(
@@ -130,7 +130,8 @@ def add_fields(layer: Any, fields: Mapping[str, bool], provenance: str) -> None:
 def _insert(database: sqlite3.Connection, tables: Iterable[Records], names: list[str]) -> None:
     (srs,) = database.execute("SELECT srs_id FROM gpkg_geometry_columns").fetchone()
     quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in names)
-    statement = f"INSERT INTO points (geom, {quoted}) VALUES (?{', ?' * len(names)})"  # nosec B608 (quoted)
+    # The names are quoted, and the values are bound.
+    statement = f"INSERT INTO points (geom, {quoted}) VALUES (?{', ?' * len(names)})"  # nosec B608
     for table in tables:
         blobs = np.empty(len(table), _POINT_BLOB)
         blobs["start"], blobs["srs"], blobs["order"], blobs["kind"] = b"GP\x00\x01", srs, 1, _POINT_Z

@@ -1,27 +1,31 @@
 """Write and read our LAS 1.4, LAZ and COPC files as streams of points."""
 
-from collections.abc import Generator, Iterable, Sequence
+import os
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import laspy
 import numpy as np
 
+from tomosar_plugin.io.atomic import check_output
 from tomosar_plugin.io.clouds.copc import COPC_ENDING, compressor_errors, is_copc, write_copc
 from tomosar_plugin.io.map_frame import MapFrame
-from tomosar_plugin.io.provenance import SOFTWARE
+from tomosar_plugin.io.provenance import SOFTWARE, parse_provenance
 from tomosar_plugin.model.errors import InputError, TomoSARError
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import PointField, Points
+from tomosar_plugin.model.points import STANDARD_FIELDS, PointField, Points
 
 SUFFIXES = (".las", ".laz")
 PROVENANCE_RECORD = ("TomoSAR", 1)
 """User id and record id of the variable-length record that holds the provenance."""
+_UNREADABLE = (OSError, ValueError, RuntimeError, laspy.LaspyException)
 
 _SCALE = 0.001
 _POINTS_AT_ONCE = 200_000
-_STANDARD_FIELDS = ("x", "y", "z", "return_number", "number_of_returns")
 
 
 @dataclass(frozen=True)
@@ -38,13 +42,38 @@ class Cloud:
     point_count: int
     bounds: tuple[float, float, float, float]
 
-    def read(self) -> Generator[Points, None, None]:
-        """Yield the points, a bounded number at a time."""
+    def read(self, feedback: Feedback) -> Iterator[tuple[slice, Points]]:
+        """Yield the points a bounded batch at a time, each with its place in the file."""
+        done = 0
+        with closing(self._batches()) as batches:
+            while done < self.point_count:
+                try:
+                    points = next(batches)
+                except (StopIteration, *_UNREADABLE) as error:
+                    raise InputError(
+                        f"The cloud {self.path} is cut short or damaged. Make it again."
+                    ) from error
+                yield slice(done, done + len(points)), points
+                done += len(points)
+                feedback.step(done / self.point_count)
+
+    def _batches(self) -> Generator[Points, None, None]:
         with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
             names = list(reader.header.point_format.extra_dimension_names)
             for record in reader.chunk_iterator(_POINTS_AT_ONCE):
-                standard = {name: np.asarray(getattr(record, name)) for name in _STANDARD_FIELDS}
+                standard = {name: np.asarray(getattr(record, name)) for name in STANDARD_FIELDS}
                 yield Points(**standard, fields={name: record.array[name] for name in names})
+
+
+def read_header(path: Path) -> tuple[laspy.LasHeader, dict[str, Any]]:
+    """Return a cloud's header and its provenance, which is empty if the cloud is not one of ours."""
+    try:
+        with path.open("rb") as file:
+            header = laspy.LasHeader.read_from(file)
+    except _UNREADABLE as error:
+        raise InputError(f"The cloud {path} cannot be read: {error}. Give a LAS or LAZ file.") from error
+    ours = header.vlrs.get_by_id(PROVENANCE_RECORD[0], [PROVENANCE_RECORD[1]])
+    return header, parse_provenance(ours[0].record_data, path) if ours else {}
 
 
 def cloud_stem(path: Path) -> str:
@@ -57,10 +86,12 @@ def can_compress() -> bool:
     return bool(laspy.LazBackend.Lazrs.is_available())
 
 
-def check_cloud_name(path: Path) -> None:
-    """Refuse a name that promises compression that is not installed."""
+def check_cloud_output(output: str | os.PathLike[str], inputs: Iterable[Path]) -> Path:
+    """Return the absolute path of a cloud that can be written, or refuse it."""
+    path = check_output(output, suffixes=SUFFIXES, inputs=inputs)
     if _compressed(path) and not can_compress():
         raise InputError(f"Writing {path} needs the Python package lazrs. Install it, or write a .las file.")
+    return path
 
 
 def write_cloud(

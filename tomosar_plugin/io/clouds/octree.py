@@ -6,17 +6,14 @@ in exactly one node, and the nodes down to any depth cover the whole cloud evenl
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import laspy
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.arrays import Floats, Records
 from tomosar_plugin.model.feedback import Feedback
-
-Records = NDArray[Any]
-"""Points as LAS stores them."""
 
 SPAN = 128
 """The voxels along a node's edge."""

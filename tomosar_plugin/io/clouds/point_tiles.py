@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.arrays import Floats, Integers, Records
 from tomosar_plugin.model.feedback import Feedback
 
-Records = NDArray[Any]
 Key = tuple[int, int]
 
 POINTS_PER_TILE = 200_000
@@ -82,6 +81,11 @@ class PointTiles:
     def read(self, key: Key) -> Records:
         """Return a tile's records."""
         return np.frombuffer(self._path(key).read_bytes(), self._dtype)
+
+    def raise_to(self, key: Key, name: str, indices: Integers, values: Floats) -> None:
+        """Raise the field `name` of some of a tile's records to `values`, where it is lower."""
+        stored = np.memmap(self._path(key), self._dtype, "r+")[name]
+        stored[indices] = np.maximum(stored[indices], values)
 
     def each(self, feedback: Feedback) -> Iterator[tuple[Key, Records]]:
         """Yield every tile that has points."""

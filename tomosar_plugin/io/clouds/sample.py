@@ -1,6 +1,5 @@
 """Look into a LAS, LAZ or COPC file in a time that does not grow with it."""
 
-import json
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -8,22 +7,7 @@ import laspy
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.io.clouds.las import PROVENANCE_RECORD
-from tomosar_plugin.model.errors import InputError
-
 _RUNS = 100
-
-
-def cloud_settings(path: Path) -> dict[str, Any]:
-    """Return the record of what made a cloud. It is empty if the cloud is not one of ours."""
-    try:
-        with path.open("rb") as file:
-            records = laspy.LasHeader.read_from(file).vlrs.get_by_id(
-                PROVENANCE_RECORD[0], [PROVENANCE_RECORD[1]]
-            )
-        return dict(json.loads(records[0].record_data)) if records else {}
-    except (OSError, ValueError, laspy.LaspyException) as error:
-        raise InputError(f"The cloud {path} cannot be read ({error}). Give a LAS or LAZ file.") from error
 
 
 def sample_cloud(path: Path, most: int = 150_000) -> Any:

@@ -1,29 +1,24 @@
 """Open a cloud of ours as the input of a product."""
 
-import json
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import closing
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import laspy
 import numpy as np
 from pyproj import CRS, Transformer
+from pyproj.exceptions import CRSError
 
-from tomosar_plugin.io.clouds.las import PROVENANCE_RECORD, Cloud
+from tomosar_plugin.io.clouds.las import Cloud, read_header
 from tomosar_plugin.io.map_frame import MapFrame
-from tomosar_plugin.io.provenance import FORMAT_VERSION, provenance_text
+from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import PointField, Points
+from tomosar_plugin.model.points import MOTIONS, PointField, Points
 
-MOTIONS = ("velocity", "seasonal", "thermal")
-
-_REMEDY = "Give a LAS or LAZ file as one of TomoSAR's tools wrote it."
-_UNREADABLE = (OSError, ValueError, RuntimeError, laspy.LaspyException)
 _SAMPLE_SIZE = 250_000
 
 
@@ -35,6 +30,10 @@ class _StoredFrame(MapFrame):
         ellipsoidal = re.search(r'(PROJCS\[.*),VERT_CS\["Ellipsoid \(metre\)"', wkt)
         self._wkt, crs = wkt, CRS.from_wkt(ellipsoidal[1] if ellipsoidal else wkt)
         horizontal, *vertical = crs.sub_crs_list or [crs]
+        # WKT 1 omits the axes of grids that put north first, so only the code tells which system it is.
+        if code := horizontal.to_json_dict().get("id"):
+            with suppress(CRSError):  # This PROJ does not know the code, and the definition serves.
+                horizontal = CRS.from_authority(code["authority"], code["code"])
         super().__init__(
             Transformer.from_crs(horizontal, 4326, always_xy=True).transform(*middle), horizontal
         )
@@ -58,12 +57,13 @@ class CloudSource:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        try:
-            with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
-                header = reader.header
-        except _UNREADABLE as error:
-            raise InputError(f"The cloud {self.path} cannot be read: {error}. {_REMEDY}") from error
-        self.record, wkt = self._records(header)
+        header, self.record = read_header(self.path)
+        systems = header.vlrs.get("WktCoordinateSystemVlr")
+        if not (self.record and systems):
+            raise InputError(
+                f"The cloud {self.path} lacks TomoSAR's record of how it was made, or its CRS. "
+                "Give a LAS or LAZ file as one of TomoSAR's tools wrote it."
+            )
         if not header.point_count:
             raise InputError(f"The cloud {self.path} holds no point. Invert or filter less strictly.")
         low, high = header.mins, header.maxs
@@ -72,21 +72,8 @@ class CloudSource:
             each.name: PointField(each.name, each.description, dtype=each.dtype.name)
             for each in header.point_format.extra_dimensions
         }
-        self.frame = _StoredFrame(wkt, (low[:2] + high[:2]) / 2)
+        self.frame = _StoredFrame(systems[0].string, (low[:2] + high[:2]) / 2)
         self.unit_m = np.array([*[1 / self.frame.map_length(1)] * 2, self.frame.z_unit_m])
-
-    def _records(self, header: laspy.LasHeader) -> tuple[dict[str, Any], str]:
-        ours = header.vlrs.get_by_id(PROVENANCE_RECORD[0], [PROVENANCE_RECORD[1]])
-        try:
-            record, wkt = json.loads(ours[0].record_data), header.vlrs.get("WktCoordinateSystemVlr")[0].string
-            newer = record["format_version"] > FORMAT_VERSION
-        except (LookupError, ValueError, TypeError) as error:
-            raise InputError(
-                f"The cloud {self.path} lacks TomoSAR's record of how it was made, or its CRS. {_REMEDY}"
-            ) from error
-        if newer:
-            raise InputError(f"The cloud {self.path} is of a newer format. Upgrade TomoSAR.")
-        return record, wkt
 
     @property
     def motions(self) -> tuple[str, ...]:
@@ -98,7 +85,7 @@ class CloudSource:
         if missing := [name for name in names if name not in self.fields]:
             raise InputError(
                 f"The cloud {self.path} has no field {', '.join(missing)}. It has "
-                f"{', '.join(self.fields) or 'none'}. {_REMEDY}"
+                f"{', '.join(self.fields) or 'none'}. Give an urban inversion's cloud with all its fields."
             )
 
     def warn_if_views_mix(self, feedback: Feedback) -> None:
@@ -108,21 +95,6 @@ class CloudSource:
                 f"{self.path.name} is merged, and each of its clouds has motion along its own line of sight, "
                 "from its own reference point. Their mean mixes these. For motion, use each cloud alone."
             )
-
-    def read(self, feedback: Feedback) -> Iterator[tuple[slice, Points]]:
-        """Yield the points a batch at a time, each with its place in the file."""
-        done = 0
-        with closing(self.cloud.read()) as batches:
-            while done < self.cloud.point_count:
-                try:
-                    points = next(batches)
-                except (StopIteration, *_UNREADABLE) as error:
-                    raise InputError(
-                        f"The cloud {self.path} is cut short or damaged. Make it again."
-                    ) from error
-                yield slice(done, done + len(points)), points
-                done += len(points)
-                feedback.step(done / self.cloud.point_count)
 
     def places_m(self, points: Points) -> Floats:
         """Return x, y and z in metres, (points, 3)."""
@@ -135,7 +107,7 @@ class CloudSource:
             np.column_stack([self.places_m(points), *(points.fields[name] for name in names)])[
                 ::stride
             ].copy()
-            for _, points in self.read(feedback)
+            for _, points in self.cloud.read(feedback)
         ]
         table = np.concatenate(parts)
         return table[:, :3], table[:, 3:].T

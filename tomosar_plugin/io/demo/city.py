@@ -132,7 +132,7 @@ def _feature(building: Building, imager: CityImager) -> dict[str, object]:
         "properties": {
             "building": building.id,
             "height_m": building.height_m,
-            "ground_ellipse_m": round(building.base_m[2], 3),
+            "ground_ellipsoid_m": round(building.base_m[2], 3),
         },
         "geometry": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
     }

@@ -1,7 +1,7 @@
 """Write the styled rasters of a cloud."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,7 +26,7 @@ _STYLE_SAMPLE = 250_000
 
 
 def raster_path(cloud: Path, layer: MapLayer) -> Path:
-    """Return where a raster of the cloud at `cloud` goes. Its style has the suffix ``.qml``."""
+    """Return where a raster of the cloud at `cloud` goes."""
     return cloud.with_name(f"{cloud_stem(cloud)}_{layer.name}.tif")
 
 
@@ -47,8 +47,8 @@ def write_map_rasters(
     provenance: str,
     scratch: Path,
     feedback: Feedback,
-) -> None:
-    """Write a GeoTIFF and its style for each layer.
+) -> dict[MapLayer, str]:
+    """Write a GeoTIFF for each layer, and return the text of each one's style.
 
     Args:
         cloud: The points.
@@ -61,7 +61,8 @@ def write_map_rasters(
     """
     grid = CellGrid.around(cloud.bounds, cell_size)
     sorter = CellSorter(grid, list(paths), scratch)
-    _sort(cloud, sorter, feedback.part(0, 0.4))
+    for _, points in cloud.read(feedback.part(0, 0.4)):
+        sorter.add(points)
     tags = {PROVENANCE_TAG: provenance, CLOUD_TAG: cloud.path.name}
     layout = RasterLayout(grid.rows, grid.columns, crs_wkt=crs_wkt, transform=grid.transform, tags=tags)
     stride = 1 + min(cloud.point_count, grid.rows * grid.columns) // _STYLE_SAMPLE
@@ -72,17 +73,7 @@ def write_map_rasters(
             for each, cells in zip(maps, sorter.reduce(block), strict=True):
                 each.write(cells, block)
             feedback.step(0.4 + 0.5 * done / len(blocks))
-    for each in maps:
-        each.write_style()
-
-
-def _sort(cloud: Cloud, sorter: CellSorter, feedback: Feedback) -> None:
-    done = 0
-    with closing(cloud.read()) as batches:
-        for points in batches:
-            sorter.add(points)
-            done += len(points)
-            feedback.step(done / cloud.point_count)
+    return {layer: each.style() for layer, each in zip(paths, maps, strict=True)}
 
 
 class _Map:
@@ -97,7 +88,7 @@ class _Map:
         opened: ExitStack,
         feedback: Feedback,
     ) -> None:
-        self._layer, self._path, self._stride = layer, path, stride
+        self._layer, self._stride = layer, stride
         dtype, self._nodata, resampling = (
             ("uint8", 0.0, "mode") if layer.classes else ("float32", NODATA, "average")
         )
@@ -111,6 +102,5 @@ class _Map:
         self._writer.write(np.where(known, cells, self._nodata), block)
         self._samples.append(cells[known][:: self._stride].astype(np.float32))
 
-    def write_style(self) -> None:
-        style = self._layer.style(np.concatenate(self._samples), self._layer.unit)
-        self._path.with_suffix(".qml").write_text(style, "utf-8")
+    def style(self) -> str:
+        return self._layer.style(np.concatenate(self._samples), self._layer.unit)

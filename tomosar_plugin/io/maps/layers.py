@@ -10,7 +10,7 @@ import numpy as np
 
 from tomosar_plugin.io.styles.qml import MAGMA, RED_TO_BLUE, VIRIDIS, class_style, ramp_style
 from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.points import Points
+from tomosar_plugin.model.points import UNITS, Points
 from tomosar_plugin.model.search import Search
 
 _COUNT_CLASSES = {
@@ -80,7 +80,7 @@ def _height_style(sample: Floats, unit: str) -> str:
     return ramp_style(VIRIDIS, *height_range(sample), unit)
 
 
-def _motion_style(sample: Floats, unit: str, step: float = 1) -> str:
+def _motion_style(sample: Floats, unit: str, step: float) -> str:
     return ramp_style(RED_TO_BLUE, *motion_range(sample, step), unit)
 
 
@@ -89,39 +89,17 @@ def _coherence_style(sample: Floats, unit: str) -> str:
     return ramp_style(MAGMA, low, 1, unit)
 
 
+def _motion_layer(name: str, title: str, axis: str, step: float = 1) -> MapLayer:
+    style = partial(_motion_style, step=step)
+    return MapLayer(name, title, UNITS[name], _field(name), "mean", style, _precision(f"{name}_std"), axis)
+
+
 MAP_LAYERS = (
     MapLayer("top_height", "Top height", "m", _field("height_above_ref"), "max", _height_style),
     MapLayer("bottom_height", "Bottom-layer height", "m", _bottom_heights, "min", _height_style),
-    MapLayer(
-        "velocity",
-        "Velocity",
-        "mm/yr",
-        _field("velocity"),
-        "mean",
-        _motion_style,
-        weights=_precision("velocity_std"),
-        axis="velocity_mm_yr",
-    ),
-    MapLayer(
-        "seasonal",
-        "Seasonal amplitude",
-        "mm",
-        _field("seasonal"),
-        "mean",
-        _motion_style,
-        weights=_precision("seasonal_std"),
-        axis="seasonal_mm",
-    ),
-    MapLayer(
-        "thermal",
-        "Thermal motion",
-        "mm/degC",
-        _field("thermal"),
-        "mean",
-        partial(_motion_style, step=0.1),
-        weights=_precision("thermal_std"),
-        axis="thermal_mm_per_c",
-    ),
+    _motion_layer("velocity", "Velocity", "velocity_mm_yr"),
+    _motion_layer("seasonal", "Seasonal amplitude", "seasonal_mm"),
+    _motion_layer("thermal", "Thermal motion", "thermal_mm_per_c", step=0.1),
     MapLayer(
         "scatterer_count",
         "Scatterer count",

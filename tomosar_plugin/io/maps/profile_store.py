@@ -1,5 +1,6 @@
 """Keep profiles on disk until the map blocks that they fall in are made."""
 
+from array import array
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,20 +23,22 @@ class ProfileStore:
 
     def __init__(self, folder: Path, heights_m: Floats) -> None:
         self._folder, self._heights_m = folder, heights_m
-        self._bounds: dict[tuple[int, int], tuple[float, ...]] = {}
+        self._corners: list[tuple[int, int]] = []
+        self._bounds = array("d")  # West, south, east and north of each patch in turn.
         self._feet = np.array([[np.inf, np.inf], [-np.inf, -np.inf]])
 
     def __len__(self) -> int:
-        return len(self._bounds)
+        return len(self._corners)
 
     def add(self, patch: Window, profiles: PlacedProfiles) -> None:
         """Store the profiles of a patch of pixels."""
         if not len(profiles.power):
             return
         corner = patch.row, patch.column
-        np.savez(self._file(corner), paths=profiles.paths, surface_m=profiles.surface_m, power=profiles.power)
+        np.savez(self._file(corner), **vars(profiles))
         places = profiles.paths @ np.vander([0, *self._heights_m[[0, -1]]], 3, increasing=True).T
-        self._bounds[corner] = (*places.min(axis=(0, 2)), *places.max(axis=(0, 2)))
+        self._corners.append(corner)
+        self._bounds.extend((*places.min(axis=(0, 2)), *places.max(axis=(0, 2))))
         feet = (
             np.concatenate([self._feet[:1], places[..., 0]]),
             np.concatenate([self._feet[1:], places[..., 0]]),
@@ -50,23 +53,30 @@ class ProfileStore:
     def columns(self, grid: CellGrid, block: Window) -> Columns:
         """Return a block of the cube."""
         padded = Window(block.row - 1, block.column - 1, block.rows + 2, block.columns + 2)
-        feet = ((paths, stored["surface_m"]) for paths, stored in self._near(grid, padded))
+        near = self._near(grid, padded)
+        feet = ((paths, stored["surface_m"]) for paths, stored in self._opened(near, grid, padded))
         terrain_m = terrain_cells(feet, padded.shape)
         patches = (
-            (paths, stored["surface_m"], stored["power"]) for paths, stored in self._near(grid, padded)
+            (paths, stored["surface_m"], stored["power"], stored["faults"])
+            for paths, stored in self._opened(near, grid, padded)
         )
         return upright_columns(patches, terrain_m, self._heights_m)
 
-    def _near(self, grid: CellGrid, block: Window) -> Iterator[tuple[Floats, np.lib.npyio.NpzFile]]:
-        """Yield the open files of the patches that reach a block, with their paths in its cells."""
+    def _near(self, grid: CellGrid, block: Window) -> list[tuple[int, int]]:
+        """Return the corners of the patches that reach a block."""
         left, top = grid.west + block.column, grid.north + 1 - block.row
         low = (np.array([left, top - block.rows]) - _REACH_CELLS) * grid.size
         high = (np.array([left + block.columns, top]) + _REACH_CELLS) * grid.size
-        for corner in sorted(
-            corner
-            for corner, (west, south, east, north) in self._bounds.items()
-            if west <= high[0] and east >= low[0] and south <= high[1] and north >= low[1]
-        ):
+        west, south, east, north = np.frombuffer(self._bounds).reshape(-1, 4).T
+        reaching = (west <= high[0]) & (east >= low[0]) & (south <= high[1]) & (north >= low[1])
+        return sorted(self._corners[index] for index in np.flatnonzero(reaching))
+
+    def _opened(
+        self, corners: list[tuple[int, int]], grid: CellGrid, block: Window
+    ) -> Iterator[tuple[Floats, np.lib.npyio.NpzFile]]:
+        """Yield the open files of some patches, with their paths in a block's cells."""
+        left, top = grid.west + block.column, grid.north + 1 - block.row
+        for corner in corners:
             with np.load(self._file(corner)) as stored:
                 x, y = stored["paths"].transpose(1, 0, 2) / grid.size
                 paths = np.stack([-y, x], axis=1)

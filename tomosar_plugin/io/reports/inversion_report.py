@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.io.clouds.sample import cloud_settings, sample_cloud
+from tomosar_plugin.io.clouds.las import read_header
+from tomosar_plugin.io.clouds.sample import sample_cloud
 from tomosar_plugin.io.reports.html_page import heading, page, percent, picture, table, text
 from tomosar_plugin.io.reports.svg_charts import Series, histogram_chart, series_chart
 from tomosar_plugin.model.search import AXIS_WORDS, MOST_SCATTERERS
@@ -33,7 +34,7 @@ def write_inversion_report(cloud_path: Path, report_path: Path, *, pixels: int) 
     else:
         advice = "Calibrate the stack, check that the ranges and the area hold the scene, or allow more"
         parts.append(text(f"There is nothing to draw. {advice} false alarms."))
-    content = page(f"The inversion {cloud_path.name}", [*parts, *_settings(cloud_settings(cloud_path))])
+    content = page(f"The inversion {cloud_path.name}", [*parts, *_settings(read_header(cloud_path)[1])])
     report_path.write_text(content, "utf-8", "replace")
 
 

@@ -124,7 +124,7 @@ def _central_height_m(reader: StackReader) -> float | None:
     heights_m = reader.surface_m(*reader.lattice(window=reader.stack.window))
     if np.isnan(heights_m).all():
         return None
-    return float(np.nan_to_num(heights_m[len(heights_m) // 2], nan=np.nanmedian(heights_m)))
+    return float(np.nan_to_num(heights_m[len(heights_m) // 2], nan=float(np.nanmedian(heights_m))))
 
 
 def _check_view(reader: StackReader, header: Path) -> None:

@@ -38,6 +38,14 @@ def write_layer_style(path: Path, black: float, white: float) -> None:
     path.write_text(ramp_style(("#000000", "#ffffff"), black, white, ""), "utf-8")
 
 
+def is_stack_layer(path: Path) -> bool:
+    """Return whether a file is a raster that describes a stack."""
+    try:
+        return path.is_file() and _RECORD in read_layout(path).records
+    except InputError:
+        return False
+
+
 def read_stack_layer(layer: Path) -> Stack:
     """Return the stack that a layer describes, having checked that its images are where it says."""
     text = read_layout(layer).records.get(_RECORD)

@@ -25,7 +25,7 @@ def open_pixel_values(source: Band, shape: tuple[int, int], opened: OpenFiles) -
         across = np.clip(np.rint(columns), 0, shape[1] - 1).astype(int)
         top, left = int(down.min()), int(across.min())
         window = Window(top, left, int(down.max()) - top + 1, int(across.max()) - left + 1)
-        return band.read_values(window)[down - top, across - left]
+        return np.asarray(band.read_values(window)[down - top, across - left])
 
     return partial(block_by_block, nearest)
 

@@ -1,7 +1,9 @@
 """QGIS layer styles (``.qml``) for single-band rasters and point clouds."""
 
 from collections.abc import Mapping, Sequence
-from xml.etree.ElementTree import Element, SubElement, indent, tostring  # nosec B405 (nothing is parsed)
+
+# Nothing is parsed.
+from xml.etree.ElementTree import Element, SubElement, indent, tostring  # nosec B405
 
 import numpy as np
 
@@ -9,6 +11,9 @@ VIRIDIS = ("#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5
 MAGMA = ("#000004", "#51127c", "#b73779", "#fc8961", "#fcfdbf")
 RED_TO_BLUE = ("#a50026", "#f46d43", "#fdc374", "#ffffbf", "#abd9e9", "#5c91c2", "#313695")
 """Its middle is pale yellow, so that still ground stands out from a white canvas."""
+
+OPENING = "<!DOCTYPE qgis>\n<!-- TomoSAR wrote this style, and may replace it. -->\n"
+"""How our styles begin. One that QGIS has saved does not."""
 
 
 def ramp_style(colours: Sequence[str], low: float, high: float, unit: str, *, band: int = 1) -> str:
@@ -18,7 +23,7 @@ def ramp_style(colours: Sequence[str], low: float, high: float, unit: str, *, ba
     )
     SubElement(SubElement(renderer, "minMaxOrigin"), "limits").text = "None"
     _add_shader(SubElement(renderer, "rastershader"), colours, low, high, unit)
-    return _text(root)
+    return style_text(root)
 
 
 def cloud_style(field: str, colours: Sequence[str], low: float, high: float, unit: str) -> str:
@@ -27,7 +32,7 @@ def cloud_style(field: str, colours: Sequence[str], low: float, high: float, uni
     ramp = {"type": "ramp", "attribute": field, "min": str(low), "max": str(high)}
     symbol = {"pointSize": "0.9", "pointSizeUnit": "MM", "pointSymbol": "1", "drawOrder2d": "1"}
     _add_shader(SubElement(root, "renderer", ramp | symbol), colours, low, high, unit)
-    return _text(root)
+    return style_text(root)
 
 
 def _add_shader(parent: Element, colours: Sequence[str], low: float, high: float, unit: str) -> None:
@@ -64,7 +69,7 @@ def class_style(classes: Mapping[int, tuple[str, str]]) -> str:
     palette = SubElement(renderer, "colorPalette")
     for value, (colour, label) in classes.items():
         SubElement(palette, "paletteEntry", value=str(value), color=colour, alpha="255", label=label)
-    return _text(root)
+    return style_text(root)
 
 
 def _document(kind: str, **attributes: str) -> tuple[Element, Element]:
@@ -73,6 +78,7 @@ def _document(kind: str, **attributes: str) -> tuple[Element, Element]:
     return root, SubElement(SubElement(root, "pipe"), "rasterrenderer", common | attributes)
 
 
-def _text(root: Element) -> str:
+def style_text(root: Element) -> str:
+    """Return the content of the file."""
     indent(root)
-    return f"<!DOCTYPE qgis>\n{tostring(root, encoding='unicode')}\n"
+    return f"{OPENING}{tostring(root, encoding='unicode')}\n"

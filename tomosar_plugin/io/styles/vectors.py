@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Literal
-from xml.etree.ElementTree import Element, SubElement, tostring  # nosec B405 (nothing is parsed)
+
+# Nothing is parsed.
+from xml.etree.ElementTree import Element, SubElement  # nosec B405
 
 import numpy as np
+
+from tomosar_plugin.io.styles.qml import style_text
 
 
 def graduated_style(
@@ -28,4 +32,4 @@ def graduated_style(
         marker = {"size": "1.2", "outline_style": "no"} if kind == "marker" else {}
         for name, value in {"color": colour, **marker}.items():
             SubElement(options, "Option", type="QString", name=name, value=value)
-    return f"<!DOCTYPE qgis>\n{tostring(root, encoding='unicode')}\n"
+    return style_text(root)

@@ -1,7 +1,9 @@
 """Parse an XML header of bounded size, with no document type and so no entities."""
 
 from pathlib import Path
-from xml.etree.ElementTree import Element, TreeBuilder  # nosec B405  # Entities are refused below.
+
+# Entities are refused below.
+from xml.etree.ElementTree import Element, TreeBuilder  # nosec B405
 from xml.parsers import expat
 
 from tomosar_plugin.model.errors import InputError

@@ -19,7 +19,7 @@ PEAK_FIELDS = (
     PointField("height_above_ground", "Above the ground (m)"),
     PointField("power", "Value of the cube"),
 )
-_GROUND, _LOW_VEGETATION = 2, 3
+_UNCLASSIFIED, _GROUND, _LOW_VEGETATION = 1, 2, 3
 """Classes of LAS. Medium and high vegetation follow."""
 _VEGETATION_LIMITS_M = (2.0, 5.0)
 _MOST_RETURNS = 15
@@ -45,19 +45,19 @@ class CubeBlocks:
             columns.power[~inside] = np.nan
             columns = replace(columns, whole=columns.whole & inside)
         found = np.full((4, block.rows * block.columns), np.nan, np.float32)
-        whole = np.flatnonzero(columns.whole)
-        for cells in np.array_split(whole, 1 + len(whole) // _CELLS_AT_ONCE):
+        sound = np.flatnonzero(columns.sound)
+        for cells in np.array_split(sound, 1 + len(sound) // _CELLS_AT_ONCE):
             power = columns.power[np.unravel_index(cells, block.shape)]
             part = forest_heights(power, self.heights_m, self.rule)
             found[:, cells] = part.ground_height, part.canopy_top, part.forest_height, part.ground_to_volume
         return columns, ForestHeights(*found)
 
     def peaks(self, block: Window, columns: Columns) -> Points:
-        """Return a point for each peak of the whole columns."""
+        """Return a point for each peak of the sound columns."""
         profile, height_m, above_ground_m, power = profile_peaks(
-            columns.power[columns.whole], self.heights_m, self.rule
+            columns.power[columns.sound], self.heights_m, self.rule
         )
-        cells = np.flatnonzero(columns.whole)[profile]
+        cells = np.flatnonzero(columns.sound)[profile]
         _, first, count = np.unique(profile, return_index=True, return_counts=True)
         first, count = np.repeat(first, count), np.repeat(count, count)
         rank = np.arange(len(profile)) - first
@@ -67,6 +67,7 @@ class CubeBlocks:
         classes = np.where(
             above_ground_m, _LOW_VEGETATION + np.digitize(above_ground_m, _VEGETATION_LIMITS_M), _GROUND
         )
+        classes[np.isnan(above_ground_m)] = _UNCLASSIFIED
         fields = {"height_above_ref": height_m, "height_above_ground": above_ground_m, "power": power}
         returns = np.minimum([count - rank, count], _MOST_RETURNS)
         return Points(x, y, z, returns[0], returns[1], {**fields, "classification": classes})

@@ -9,12 +9,15 @@ from tomosar_plugin.forest.network_geometry import ForestGeometry
 from tomosar_plugin.forest.network_ranges import PRESETS, preset_for
 from tomosar_plugin.forest.network_training import METHOD, USUAL_LOOKS, Lesson, usual_steps
 from tomosar_plugin.forest.network_variants import LATENT_SIZE, VARIANTS, CorrelationNetwork
-from tomosar_plugin.io.model_file import cached_model, damaged, read_model
+from tomosar_plugin.io.model_file import cached_model, read_fitting_model
 from tomosar_plugin.learning.model import Model
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
+
+_LOOKS_FACTOR = 2.0
+"""How far either way a model serves other looks than its own: the span that the default network learns."""
 
 
 def forest_model(
@@ -33,7 +36,7 @@ def forest_model(
             f"A model is given, so it is too late to set {', '.join(settings)}. "
             "Leave out the model to train with that, or leave that out."
         )
-    return _fitting_model(path, kz_samples, heights_m)
+    return _fitting_model(path, kz_samples, heights_m, looks, feedback)
 
 
 def trained_model(
@@ -76,19 +79,21 @@ def _lesson(
     return Lesson(variant, ranges, round(looks or USUAL_LOOKS), steps, settings.get("seed", 0))
 
 
-def _fitting_model(path: str | os.PathLike[str], kz_samples: Floats, heights_m: Floats) -> Model:
-    model = read_model(path)
-    if model.method != METHOD:
-        raise InputError(
-            f"The model {path} is for {model.method!r}, not {METHOD}. Choose that method, or another model."
-        )
-    try:
-        geometry = variant_of(model).geometry
-    except (KeyError, OverflowError, TypeError, ValueError) as error:
-        raise damaged(path, error) from None
-    if reason := geometry.misfit(kz_samples, heights_m):
-        raise InputError(
-            f"The model {path} does not fit: {reason}. Train one for this stack and height range, "
-            "or leave the model out to have that done."
-        )
-    return model
+def _fitting_model(
+    path: str | os.PathLike[str],
+    kz_samples: Floats,
+    heights_m: Floats,
+    looks: float | None,
+    feedback: Feedback,
+) -> Model:
+    def misfit(model: Model) -> str | None:
+        geometry, learned = variant_of(model).geometry, float(model.training["looks"])
+        reason = geometry.misfit(kz_samples, heights_m)
+        if not reason and looks and not learned / _LOOKS_FACTOR <= looks <= learned * _LOOKS_FACTOR:
+            feedback.warn(
+                f"The model {path} was trained for {learned:g} looks, but the window holds {looks:g}, so its "
+                f"profiles will be less accurate. Train one for {looks:g} looks, or change the window."
+            )
+        return reason
+
+    return read_fitting_model(path, METHOD, misfit)

@@ -15,6 +15,7 @@ from tomosar_plugin.forest.methods import estimator_of
 from tomosar_plugin.forest.network import ForestNet
 from tomosar_plugin.learning.model import Model
 from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.model.checks import check_number
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.urban.feasibility import check_kz
@@ -34,6 +35,12 @@ class EstimatorPlan:
     heights_m: Floats
     settings: Mapping[str, Any]
     trained: Model | None
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What an output's provenance says of the method."""
+        model = {"model": self.trained.record} if self.trained else {}
+        return {"method": self.method, "options": dict(self.settings), **model}
 
     def estimator(self, feedback: Feedback) -> Estimator:
         """Return the estimator. Nothing is trained."""
@@ -65,10 +72,9 @@ def plan_estimator(
     """
     feedback = feedback or Feedback()
     kind, heights = estimator_of(method), checked_heights(heights_m)
-    settings = kind.checked(options or {})
+    settings = kind.checked(joined_options(options))
     check_kz(kz_samples)
-    if looks is not None and not 1 <= looks < np.inf:
-        raise InputError(f"The number of looks is {looks!r}. Give 1 or more, or leave it out.")
+    looks = check_number("number of looks", looks, 1)
     warn_of_ambiguity(kz_samples, heights, feedback)
     if model is not None and kind is not ForestNet:
         raise InputError(f"{method} is not a network, so it takes no model. Leave the model out.")
@@ -82,6 +88,19 @@ def plan_estimator(
     return plan
 
 
+def joined_options(options: Mapping[str, Any] | None, /, **keywords: Any) -> dict[str, Any]:
+    """Return the options that were given as a mapping and as keywords, or refuse one that is set in both."""
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"The options are {options!r}. Give a dictionary of names and values.")
+    joined = dict(options or {})
+    for name, value in keywords.items():
+        if joined.get(name) is None:
+            joined[name] = value
+        elif value is not None:
+            raise InputError(f"{name} is given both as a keyword and in the options. Leave one out.")
+    return joined
+
+
 def profiles(
     covariance: ArrayLike,
     kz: ArrayLike,
@@ -89,10 +108,11 @@ def profiles(
     method: str = "capon",
     *,
     looks: float | None = None,
+    options: Mapping[str, Any] | None = None,
     model: str | os.PathLike[str] | None = None,
     threads: int | None = None,
     feedback: Feedback | None = None,
-    **options: Any,
+    **keywords: Any,
 ) -> Floats:
     """Return the power at each height in each pixel, float32, (pixels, heights).
 
@@ -103,10 +123,11 @@ def profiles(
         heights_m: Where to estimate the power, rising.
         method: ``beamforming``, ``capon``, ``wavelet-cs`` or ``forest-net``.
         looks: How many pixels a covariance is the mean of. If given, too few are warned of.
+        options: The method's own settings by name, such as Capon's `loading`, a share of the mean diagonal.
         model: For a network, its model file. If None, one is trained.
         threads: How many cores to use. All, if None. The result does not depend on it.
         feedback: Takes messages and progress, and may cancel.
-        **options: The method's own, such as Capon's `loading`, a fraction of the mean diagonal.
+        **keywords: Options may also be given one by one, as in ``loading=0.5``.
     """
     feedback = feedback or Feedback()
     matrices, wavenumbers = _checked_arrays(covariance, kz)
@@ -116,7 +137,7 @@ def profiles(
         heights_m,
         method=method,
         looks=looks,
-        options=options,
+        options=joined_options(options, **keywords),
         model=model,
         feedback=feedback.part(0, 0.2),
     ).estimator(feedback)

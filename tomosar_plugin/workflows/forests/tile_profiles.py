@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.forest.covariance import window_covariance
+from tomosar_plugin.forest.screening import incoherent, layer_outside, pixels_per_look
 from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.arrays import Complexes, Floats, Integers
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.placed_profiles import PlacedProfiles
+from tomosar_plugin.model.placed_profiles import INCOHERENT, LAYER_OUTSIDE, PlacedProfiles
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.window import Window
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
@@ -118,8 +119,15 @@ class TileProfiles:
         centres = rows - tile.row + window[0] // 2, columns - tile.column + window[1] // 2
         paths = self._paths(rows, columns)
         kept = samples[centres].any(axis=1) & np.isfinite(paths).all(axis=(1, 2))
-        power = self._estimator.profiles(covariance[down[kept], across[kept]], kz[centres][kept])
-        return PlacedProfiles(paths[kept], self._reader.surface_m(rows[kept], columns[kept]), power)
+        windows = down[kept], across[kept]
+        covariance, kz = covariance[windows], kz[centres][kept]
+        faults = self._faults(covariance, kz, looks[windows] / pixels_per_look(samples[covered], window))
+        surface_m = self._reader.surface_m(rows[kept], columns[kept])
+        return PlacedProfiles(paths[kept], surface_m, self._estimator.profiles(covariance, kz), faults)
+
+    def _faults(self, covariance: Complexes, kz: Floats, looks: Floats) -> Integers:
+        outside = LAYER_OUTSIDE * layer_outside(covariance, kz, self._job.plan.heights_m)
+        return np.where(incoherent(covariance, looks), INCOHERENT, outside).astype(np.uint8)
 
     def _paths(self, rows: Integers, columns: Integers) -> Floats:
         """Return the parabola through three exact places on each pixel's range circle."""

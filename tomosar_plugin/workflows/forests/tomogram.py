@@ -15,7 +15,7 @@ from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.profile_store import ProfileStore
-from tomosar_plugin.io.provenance import provenance_text
+from tomosar_plugin.io.provenance import described_stack, provenance_text
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.area import Area
 from tomosar_plugin.model.checks import check_positive
@@ -28,8 +28,12 @@ from tomosar_plugin.workflows.forests.cube_blocks import CubeBlocks
 from tomosar_plugin.workflows.forests.profiles import plan_estimator
 from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, looks_of
 from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramOutputs, TomogramResult
-from tomosar_plugin.workflows.forests.tomogram_plan import plan_heights, plan_sampling, report_plan
-from tomosar_plugin.workflows.inversion.invert import described_stack
+from tomosar_plugin.workflows.forests.tomogram_plan import (
+    plan_heights,
+    plan_record,
+    plan_sampling,
+    report_plan,
+)
 from tomosar_plugin.workflows.running.budget import (
     announce,
     memory_budget,
@@ -57,7 +61,7 @@ def tomogram(
     output: str | os.PathLike[str],
     *,
     method: str = "capon",
-    height_m: tuple[float | None, float | None] = (None, None),
+    height_m: tuple[float | None, float | None] | None = None,
     height_step_m: float | None = None,
     window_m: float | None = None,
     options: Mapping[str, Any] | None = None,
@@ -84,7 +88,8 @@ def tomogram(
         stack: A calibrated stack, or the path of its layer.
         output: The cube, a GeoTIFF. The maps are named ``<cube>_<map>.tif``.
         method: ``beamforming``, ``capon``, ``wavelet-cs`` or ``forest-net``.
-        height_m: The lowest and highest height above the stack's terrain. None is drawn from the stack.
+        height_m: The lowest and highest height above the stack's terrain. Either or both may be None,
+            to be drawn from the stack.
         height_step_m: The height between bands. At most an eighth of the resolution if None.
         window_m: The side of the square of ground that is averaged. About 100 pixels' worth if None.
         options: Settings of the method, by name.
@@ -153,12 +158,7 @@ def tomogram(
         store = ProfileStore(staging.scratch(outputs.cube), heights_m)
         with closing(run.results(feedback.part(_PREPARED, _ESTIMATED))) as found:
             _gather(found, store)
-        record = {
-            "method": method,
-            "options": plan.estimator(feedback).settings,
-            **asdict(sampling),
-            **asdict(rule),
-        }
+        record = plan.record | plan_record(heights_m, sampling) | asdict(rule)
         record |= {"stack": described_stack(cropped), "vertical_datum": frame.datum.name}
         grid = store.grid(frame.map_length(sampling.cell_size_m))
         blocks = CubeBlocks(store, grid, frame, heights_m, rule, outline)

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from tomosar_plugin.io.atomic import Staging, check_output
-from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.clouds.display import stage_cloud
+from tomosar_plugin.io.clouds.las import read_header, write_cloud
 from tomosar_plugin.io.maps.cube import cube_layout, map_path
 from tomosar_plugin.io.maps.forest_rasters import FOREST_MAPS, ForestRasters
 from tomosar_plugin.io.rasters.raster import BLOCK
@@ -19,6 +18,7 @@ from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.points import Points
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.window import Window
+from tomosar_plugin.workflows.forests.cell_tally import CellTally
 from tomosar_plugin.workflows.forests.cube_blocks import PEAK_FIELDS, CubeBlocks
 from tomosar_plugin.workflows.running.tiles import map_tiles
 
@@ -52,7 +52,8 @@ class TomogramOutputs:
         self.cube = check(output, suffixes=(".tif", ".tiff"))
         self._maps = {name: check(map_path(self.cube, name)) for name in FOREST_MAPS}
         self._styles = [check(path.with_suffix(".qml")) for path in (self.cube, *self._maps.values())]
-        self._cloud = check(self.cube.with_name(f"{self.cube.stem}_peaks.las")) if cloud else None
+        self._peaks = self.cube.with_name(f"{self.cube.stem}_peaks.las")
+        self._cloud = check(self._peaks) if cloud else None
 
     def write(
         self, blocks: CubeBlocks, provenance: str, staging: Staging, threads: int, feedback: Feedback
@@ -70,7 +71,7 @@ class TomogramOutputs:
             peaks = self._written(blocks, rasters, min(threads, _MOST_THREADS), feedback, opened)
             if self._cloud:
                 write_cloud(
-                    staging.stage(self._cloud),
+                    stage_cloud(staging, self._cloud),
                     peaks,
                     PEAK_FIELDS,
                     blocks.frame,
@@ -81,6 +82,9 @@ class TomogramOutputs:
                 pass
             rasters.write_styles()
             feedback.check()
+        if not self._cloud and _holds_peaks(self._peaks):
+            staging.withdraw(self._peaks)
+            feedback.info(f"Removing {self._peaks.name}, the peaks of the cube that this run replaces.")
         return TomogramResult(self.cube, self._maps, self._cloud, tuple(heights_m.tolist()))
 
     def _written(
@@ -89,35 +93,19 @@ class TomogramOutputs:
         """Write each block's rasters, and yield its peaks if a cloud is wanted."""
         windows = Window(0, 0, blocks.grid.rows, blocks.grid.columns).tiles(BLOCK)
         made = opened.enter_context(closing(each for each in map_tiles(blocks, windows, feedback, threads)))
-        seen = whole = measured = merged = 0
+        tally = CellTally(blocks.rule)
         for window, (columns, heights) in zip(windows, made, strict=True):
             rasters.write(window, columns.power, heights)
-            seen += int(np.isfinite(columns.power).any(axis=2).sum())
-            whole += int(columns.whole.sum())
-            measured += int(np.isfinite(heights.canopy_top).sum())
-            merged += int((np.isfinite(heights.canopy_top) & np.isnan(heights.ground_height)).sum())
+            tally.add(columns, heights)
             if self._cloud:
                 yield blocks.peaks(window, columns)
-        _check_counts(seen, whole, measured, feedback)
-        if merged > 0.01 * measured:
-            feedback.info(
-                f"In {merged / measured:.0%} of the cells the ground has no peak of its own, so the forest "
-                "height counts from the stack's terrain."
-            )
+        tally.report(feedback)
 
 
-def _check_counts(seen: int, whole: int, measured: int, feedback: Feedback) -> None:
-    if not seen:
-        raise InputError(
-            "No cell of the cube holds data. Check that the area of interest lies on the images."
-        )
-    if not whole:
-        feedback.warn(
-            "The maps are empty: the scene is too narrow for any place to be seen at every height. "
-            "Narrow the height range."
-        )
-    elif measured < 0.9 * whole:
-        feedback.warn(
-            f"{1 - measured / whole:.0%} of the cells have no forest height, as their ground or canopy lies "
-            "at an end of the height range. Widen the range."
-        )
+def _holds_peaks(path: Path) -> bool:
+    """Return whether a file is a cloud as `tomogram` wrote it, with no later step."""
+    try:
+        record = read_header(path)[1]
+    except InputError:
+        return False
+    return "canopy_loss_db" in record and "steps" not in record

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,18 @@ class Sampling:
     cell_size_m: float
 
 
-def plan_heights(kz: Floats, span_m: tuple[float | None, float | None], step_m: float | None) -> Floats:
+def height_ends(span_m: Any) -> tuple[float | None, float | None]:
+    """Return the lowest and highest height that a user gave, None for each left out."""
+    try:
+        low, high = (None, None) if span_m is None else span_m
+    except (TypeError, ValueError):
+        raise InputError(f"The heights are {span_m!r}. Give the lowest and the highest, as a pair.") from None
+    return low, high
+
+
+def plan_heights(
+    kz: Floats, span_m: tuple[float | None, float | None] | None, step_m: float | None
+) -> Floats:
     """Return the bands' heights: multiples of the step, so that one is the reference surface.
 
     The default range suits any forest, and is cut to 90% of the least ambiguity height in the scene.
@@ -44,7 +56,8 @@ def plan_heights(kz: Floats, span_m: tuple[float | None, float | None], step_m: 
         raise InputError("The stack has no spread of baselines, so it holds no heights. Check its baselines.")
     resolution_m = 2 * np.pi / float(np.ptp(kz, axis=1).max())
     scale = min(1, 0.9 * ambiguity_height_m(kz) / (_FOREST_M[1] - _FOREST_M[0]))
-    low, high = (scale * usual if end is None else end for end, usual in zip(span_m, _FOREST_M, strict=True))
+    ends = zip(height_ends(span_m), _FOREST_M, strict=True)
+    low, high = (scale * usual if end is None else end for end, usual in ends)
     if not (isinstance(low, Real) and isinstance(high, Real) and -math.inf < low < high < math.inf):
         raise InputError(f"The heights run from {low!r} to {high!r} m. Give a lowest below the highest.")
     if step_m is None:
@@ -82,6 +95,17 @@ def plan_sampling(stack: Stack, window_m: float | None, cell_size_m: float | Non
         )
     down, across = (max(1, int(cell_size_m / side_m + 0.02)) for side_m in pixel_m)
     return Sampling((rows, columns), (min(down, rows), min(across, columns)), float(cell_size_m))
+
+
+def plan_record(heights_m: Floats, sampling: Sampling) -> dict[str, Any]:
+    """Return the plan as the provenance holds it."""
+    return {
+        "height_m": heights_m[[0, -1]].tolist(),
+        "height_step_m": round(float(heights_m[1] - heights_m[0]), 9),
+        "window_pixels": sampling.window,
+        "step_pixels": sampling.step,
+        "cell_size_m": sampling.cell_size_m,
+    }
 
 
 def report_plan(heights_m: Floats, sampling: Sampling, feedback: Feedback) -> None:

@@ -1,6 +1,7 @@
 """Train the forest network for a stack, and write its model file and its loss curve."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from tomosar_plugin.forest.ambiguity import warn_of_ambiguity
 from tomosar_plugin.forest.network import ForestNet
 from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.checks import check_number
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.urban.feasibility import check_kz
 from tomosar_plugin.workflows.forests.forest_model import trained_model
-from tomosar_plugin.workflows.forests.tomogram_plan import plan_heights
+from tomosar_plugin.workflows.forests.profiles import joined_options
+from tomosar_plugin.workflows.forests.tomogram_plan import height_ends, plan_heights
 from tomosar_plugin.workflows.inversion.train_network import stack_kz_samples
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult
 
@@ -22,10 +24,12 @@ def train_forest_network(
     stack: Stack | str | os.PathLike[str] | Floats,
     output: str | os.PathLike[str],
     *,
-    height_m: tuple[float | None, float | None] = (None, None),
+    height_m: tuple[float | None, float | None] | None = None,
     looks: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    steps: int | None = None,
+    seed: int = 0,
     feedback: Feedback | None = None,
-    **options: Any,
 ) -> TrainingResult:
     """Train ``forest-net`` on forests simulated with a stack's kz, for the `model` of later runs.
 
@@ -34,12 +38,15 @@ def train_forest_network(
     Args:
         stack: A stack, the path of its layer, or an array of kz in rad/m, (images,) or (pixels, images).
         output: The model, ending in ``.npz``. The loss curve is written beside it as ``<model>_loss.png``.
-        height_m: The lowest and the highest height of the profiles. None is drawn from the stack.
+        height_m: The lowest and the highest height of the profiles. Either or both may be None,
+            to be drawn from the stack.
         looks: How many independent pixels a covariance will be the mean of. If None, 100.
-        feedback: Gets messages and progress, and may cancel.
-        **options: `variant` (``correlation`` or ``encoder-decoder``); `preset` (``boreal``, ``tropical`` or
+        options: `variant` (``correlation`` or ``encoder-decoder``); `preset` (``boreal``, ``tropical`` or
             ``mixed``); its ranges as pairs, `ground_m`, `ground_width_m`, `canopy_m`, `canopy_width_m` and
-            `ground_share`; `steps`; `seed`; and the encoder-decoder's `latent_size`.
+            `ground_share`; and the encoder-decoder's `latent_size`.
+        steps: How many batches to learn from. If None, as many as take some seconds.
+        seed: Chooses the simulated forests. The same seed gives the same model.
+        feedback: Gets messages and progress, and may cancel.
 
     Returns:
         The two files, and the loss before and after.
@@ -48,14 +55,13 @@ def train_forest_network(
         InputError: An input, a setting or an output cannot be used.
         CancelledError: `feedback` cancelled the work.
     """
-    feedback, settings = feedback or Feedback(), ForestNet.checked(options)
-    if looks is not None and not 1 <= looks < np.inf:
-        raise InputError(f"The number of looks is {looks!r}. Give 1 or more, or leave it out.")
+    feedback, looks = feedback or Feedback(), check_number("number of looks", looks, 1)
+    settings = ForestNet.checked(joined_options(options, steps=steps, seed=seed or None))
     outputs, kz_samples = TrainingOutputs(output), stack_kz_samples(stack, feedback)
     check_kz(kz_samples)
     bands = plan_heights(kz_samples, height_m, None)[[0, -1]]
     heights = np.array(
-        [band if end is None else end for end, band in zip(height_m, bands, strict=True)], float
+        [band if end is None else end for end, band in zip(height_ends(height_m), bands, strict=True)], float
     )
     warn_of_ambiguity(kz_samples, heights, feedback)
     model = trained_model(kz_samples, heights, settings, looks, feedback.part(0, 0.97))

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.city.series import residual_phases
-from tomosar_plugin.io.clouds.sample import cloud_settings
+from tomosar_plugin.city.series import displacements_mm, residual_phases
+from tomosar_plugin.io.clouds.las import read_header
+from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.arrays import Complexes, Floats
 from tomosar_plugin.model.errors import InputError
@@ -44,7 +45,7 @@ def inspect_pixel(
         stack: A calibrated stack, or the path of its layer.
         row: From 0, as in a cloud's field of that name. `find_pixel` gives it for a place on the map.
         column: Likewise.
-        cloud: A cloud made from this stack. Its method and settings are used, so as to find its points.
+        cloud: An urban inversion of this stack. Its method and settings are used, so as to find its points.
         search: The ranges to search. If None, those of `cloud`, or else `default_search`.
         feedback: Gets messages and progress, and may cancel.
 
@@ -54,8 +55,8 @@ def inspect_pixel(
     """
     feedback = feedback or Feedback()
     stack = as_stack(stack, feedback)
-    block, record = _block(stack, row, column), cloud_settings(Path(cloud)) if cloud else {}
-    search = search or (Search(**record["search"]) if "detection" in record else default_search(stack))
+    block, record = _block(stack, row, column), _record(Path(cloud).expanduser(), stack) if cloud else {}
+    search = search or (recorded(Search, record) if record else default_search(stack))
     index = (row - block.row) * block.columns + column - block.column
     with StackReader(stack) as reader:
         tile, kz_samples = reader.read(block), reader.kz_samples()
@@ -86,27 +87,30 @@ def inspect_pixel(
 
 def _block(stack: Stack, row: int, column: int) -> Window:
     """Return the pixels that an inversion takes together with this one."""
-    spans: list[range] = []
     for name, value, limits in zip(("row", "column"), (row, column), stack.window.slices, strict=True):
         if not (isinstance(value, Integral) and limits.start <= value < limits.stop):
             raise InputError(
                 f"The {name} {value!r} is outside the stack. Give {limits.start} to {limits.stop - 1}."
             )
-        first = int(value) // NEIGHBOURHOOD * NEIGHBOURHOOD
-        spans.append(range(max(first, limits.start), min(first + NEIGHBOURHOOD, limits.stop)))
-    return Window(spans[0].start, spans[1].start, len(spans[0]), len(spans[1]))
+    top, left = (int(value) // NEIGHBOURHOOD * NEIGHBOURHOOD for value in (row, column))
+    return Window(top, left, NEIGHBOURHOOD, NEIGHBOURHOOD).clipped(stack.window)
 
 
 def _around(stack: Stack, row: int, column: int) -> Window:
-    top, left = max(0, row - _REACH), max(0, column - _REACH)
-    bottom, right = min(stack.rows, row + _REACH + 1), min(stack.columns, column + _REACH + 1)
-    return Window(top, left, bottom - top, right - left)
+    return Window(row, column, 1, 1).grown(_REACH, _REACH).clipped(Window(0, 0, stack.rows, stack.columns))
+
+
+def _record(cloud: Path, stack: Stack) -> dict[str, Any]:
+    record = read_header(cloud)[1]
+    if fault := why_not_inverted(record, stack):
+        raise InputError(f"The cloud {cloud} {fault}. Give one that was inverted from this stack, or none.")
+    return record
 
 
 def _settings(record: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
-    if "detection" not in record:
+    if not record:
         return {"method": _METHOD}
-    detection = Detection(**record["detection"])
+    detection = recorded(Detection, record)
     if "model" in record:
         feedback.warn(f"The cloud does not hold its network, so {_METHOD} stands in for {record['method']}.")
         return {"method": _METHOD, "detection": detection}
@@ -141,6 +145,5 @@ def _history(stack: Stack, samples: Complexes, height: Floats, motion: Floats) -
     dates = stack.timing.dates
     order = sorted(range(len(dates)), key=dates.__getitem__) if len(set(dates)) > 1 else []
     left = residual_phases(samples[None], height + motion, np.zeros(len(height), int))[0]
-    mm_per_radian = 1000 * stack.timing.wavelength_m / (4 * np.pi)
-    fitted_mm = mm_per_radian * (motion[:, order] - motion[:, order[:1]])
-    return tuple(dates[index] for index in order), fitted_mm + mm_per_radian * left[:, order], fitted_mm
+    measured_mm, fitted_mm = displacements_mm(motion, left, stack.timing)
+    return tuple(dates[index] for index in order), measured_mm[:, order], fitted_mm[:, order]

@@ -1,19 +1,19 @@
 """Inspect a place on a map: choose the stack, the pixel and the settings from what the map holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tomosar_plugin.io.clouds.sample import cloud_settings
-from tomosar_plugin.io.rasters.raster import read_layout
+from tomosar_plugin.io.clouds.las import read_header
+from tomosar_plugin.io.provenance import why_not_inverted
+from tomosar_plugin.io.stack.layer import is_stack_layer
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.inspection import Inspection
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.workflows.inspection.find_pixel import find_pixel
 from tomosar_plugin.workflows.inspection.inspect_pixel import inspect_pixel
-from tomosar_plugin.workflows.inversion.invert import described_stack
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 
 
@@ -37,20 +37,20 @@ class Place:
 
 
 def inspect_place(
-    place: Place, rasters: Sequence[Path], clouds: Sequence[Path], feedback: Feedback
+    place: Place, rasters: Mapping[Path, str], clouds: Sequence[Path], feedback: Feedback
 ) -> tuple[Path, Inspection]:
     """Return the stack layer that suits a place best, and what its pixel there holds.
 
-    The stack that made the point's cloud comes first, then calibrated ones, then the order of `rasters`.
-    If no raster is a stack layer, the clouds' own are sought beside them.
+    The stack that made the point's cloud comes first, then calibrated ones, then the order of `rasters`,
+    which gives each file's name on the map. If none is a stack layer, the clouds' own are sought beside them.
     """
-    records = {cloud: cloud_settings(cloud) for cloud in filter(None, [place.cloud, *clouds])}
-    beside = [cloud.parent / (_stack_of(record).get("layer") or "") for cloud, record in records.items()]
-    stacks = _stacks(rasters, feedback) or _stacks(beside, feedback)
+    records = {cloud: read_header(cloud)[1] for cloud in filter(None, [place.cloud, *clouds])}
+    beside = [cloud.parent / _layer_name(record) for cloud, record in records.items()]
+    stacks = _stacks(list(rasters), feedback) or _stacks(beside, feedback)
     if not stacks:
         raise InputError("There is no stack layer to inspect. Add one to the map, best the calibrated one.")
     made = {
-        path: [cloud for cloud, record in records.items() if _made_from(record, stack)]
+        path: [cloud for cloud, record in records.items() if _made_from(record, path, stack)]
         for path, stack in stacks.items()
     }
     for path in sorted(stacks, key=lambda path: (place.cloud not in made[path], not stacks[path].screen)):
@@ -60,13 +60,13 @@ def inspect_place(
         if pixel:
             cloud = next(iter(made[path]), None)
             return path, inspect_pixel(stacks[path], *pixel, cloud=cloud, feedback=feedback)
-    names = ", ".join(path.name for path in stacks)
+    names = ", ".join(rasters.get(path, path.name) for path in stacks)
     raise InputError(f"This place is outside the stack ({names}). Click within its layer.")
 
 
 def _stacks(rasters: Sequence[Path], feedback: Feedback) -> dict[Path, Stack]:
     stacks, faults = {}, []
-    for path in filter(_is_stack_layer, dict.fromkeys(rasters)):
+    for path in filter(is_stack_layer, dict.fromkeys(rasters)):
         try:
             stacks[path] = open_stack(path)
         except InputError as fault:
@@ -77,17 +77,10 @@ def _stacks(rasters: Sequence[Path], feedback: Feedback) -> dict[Path, Stack]:
     return stacks
 
 
-def _is_stack_layer(path: Path) -> bool:
-    try:
-        return path.is_file() and "CALIBRATED" in read_layout(path).tags
-    except InputError:
-        return False
+def _layer_name(record: dict[str, Any]) -> str:
+    return str(record.get("stack", {}).get("layer") or "")
 
 
-def _stack_of(record: dict[str, Any]) -> dict[str, Any]:
-    return dict(record.get("stack") or {})
-
-
-def _made_from(record: dict[str, Any], stack: Stack) -> bool:
-    """An area of interest narrows the recorded window, so that is not compared."""
-    return _stack_of(record) | {"window": None} == described_stack(stack) | {"window": None}
+def _made_from(record: dict[str, Any], path: Path, stack: Stack) -> bool:
+    """Nobody chose this pair, and two parts of one scene have the same dates, so the name must agree too."""
+    return _layer_name(record) == path.name and not why_not_inverted(record, stack)

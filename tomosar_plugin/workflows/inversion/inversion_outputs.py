@@ -4,19 +4,20 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from tomosar_plugin.io.atomic import Staging, check_output, staged_outputs
 from tomosar_plugin.io.clouds.copc import is_copc
-from tomosar_plugin.io.clouds.las import SUFFIXES, Cloud, check_cloud_name, cloud_stem, write_cloud
+from tomosar_plugin.io.clouds.display import stage_cloud
+from tomosar_plugin.io.clouds.las import Cloud, check_cloud_output, cloud_stem, write_cloud
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.cloud_rasters import made_from, raster_path, write_map_rasters
 from tomosar_plugin.io.maps.layers import MAP_LAYERS, map_layers
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.io.styles.files import check_style, our_styles
+from tomosar_plugin.model.checks import check_number
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.points import Points, point_fields
 from tomosar_plugin.model.search import Search
@@ -63,16 +64,18 @@ class InversionOutputs:
         vertical_datum: str | None,
         rasters: bool,
         cell_size_m: float | None,
+        feedback: Feedback,
     ) -> None:
         self._inputs = stack.files
-        self.cloud = check_output(output, suffixes=SUFFIXES, inputs=self._inputs)
-        check_cloud_name(self.cloud)
+        self.cloud = check_cloud_output(output, self._inputs)
         report = self.cloud.with_name(f"{cloud_stem(self.cloud)}_report.html")
         self._report = check_output(report, inputs=self._inputs)
         self._rasters = {layer: raster_path(self.cloud, layer) for layer in map_layers(search) if rasters}
         for path in self._rasters.values():
             check_output(path, inputs=self._inputs)
-            check_output(path.with_suffix(".qml"), inputs=self._inputs)
+        self._styles = {
+            layer: check_style(path, feedback, self._inputs) for layer, path in self._rasters.items()
+        }
         self._cell_size_m = _cell_size_m(stack, cell_size_m)
         self.frame = MapFrame(stack.centre, crs, vertical_datum)
         self.fields = point_fields(search)
@@ -84,24 +87,22 @@ class InversionOutputs:
         provenance = provenance_text({**settings, "vertical_datum": self.frame.datum.name})
         share = 0.5 if is_copc(self.cloud) else 0
         with staged_outputs(feedback) as staging:
-            staged, sorting = staging.stage(self.cloud), feedback.part(0, share)
+            staged, sorting = stage_cloud(staging, self.cloud), feedback.part(0, share)
             cloud = write_cloud(staged, batches, self.fields, self.frame, provenance, feedback=sorting)
             if self._rasters:
                 self._write_rasters(cloud, provenance, staging, feedback.part(share, 1))
             write_inversion_report(staged, staging.stage(self._report), pixels=pixels)
             outdated = self._outdated_rasters()
             for path in outdated:
-                staging.withdraw(path)
-                staging.withdraw(path.with_suffix(".qml"))
+                for file in (path, *our_styles(path)):
+                    staging.withdraw(file)
         for path in outdated:
             feedback.info(f"Removed {path.name}, a map of the cloud that this run replaced.")
         rasters = {layer.name: path for layer, path in self._rasters.items()}
         return InversionResult(self.cloud, rasters, cloud.point_count, self._report)
 
     def _write_rasters(self, cloud: Cloud, provenance: str, staging: Staging, feedback: Feedback) -> None:
-        for path in self._rasters.values():
-            staging.stage(path.with_suffix(".qml"))
-        write_map_rasters(
+        styles = write_map_rasters(
             cloud,
             {layer: staging.stage(path) for layer, path in self._rasters.items()},
             cell_size=self.frame.map_length(self._cell_size_m),
@@ -110,6 +111,8 @@ class InversionOutputs:
             scratch=staging.scratch(self.cloud),
             feedback=feedback,
         )
+        for layer, text in styles.items():
+            staging.stage(self._styles[layer]).write_text(text, "utf-8")
 
     def _outdated_rasters(self) -> list[Path]:
         others = [raster_path(self.cloud, layer) for layer in MAP_LAYERS if layer not in self._rasters]
@@ -119,14 +122,9 @@ class InversionOutputs:
 
 def _cell_size_m(stack: Stack, given: float | None) -> float:
     """By default, a round size that holds two pixels or more, so that the maps have few holes."""
-    if given is None:
-        least = max(*stack.pixel_size_m, math.sqrt(2 * math.prod(stack.pixel_size_m)))
-        decade = 10.0 ** math.floor(math.log10(least))
-        return next(size * decade for size in _ROUND_SIZES if size * decade >= 0.99 * least)
     finest = float(f"{min(stack.pixel_size_m) / 10:.2g}")
-    if not (isinstance(given, Real) and finest <= given < math.inf):
-        raise InputError(
-            f"The rasters' cell size is {given!r}. Give {finest:g} m or more, a tenth of the stack's "
-            "pixels, or leave it out."
-        )
-    return float(given)
+    if size_m := check_number("rasters' cell size in metres", given, finest):
+        return size_m
+    least = max(*stack.pixel_size_m, math.sqrt(2 * math.prod(stack.pixel_size_m)))
+    decade = 10.0 ** math.floor(math.log10(least))
+    return next(size * decade for size in _ROUND_SIZES if size * decade >= 0.99 * least)

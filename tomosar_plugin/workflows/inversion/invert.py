@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import asdict
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -11,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tomosar_plugin.geometry.outline import Outline
+from tomosar_plugin.io.provenance import described_stack
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.area import Area
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.points import Points
 from tomosar_plugin.model.search import Detection, Search
-from tomosar_plugin.model.stack import UNDATED, Stack
+from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
 from tomosar_plugin.workflows.inversion.inverter import plan_inverter
@@ -108,6 +108,7 @@ def invert(
         vertical_datum=vertical_datum,
         rasters=rasters,
         cell_size_m=cell_size_m,
+        feedback=feedback,
     )
     if not outputs.frame.made_for_scene:
         feedback.warn(f"The scene lies outside the area of the CRS {outputs.frame.crs.name}. Check the CRS.")
@@ -177,18 +178,6 @@ def _stream(found: Iterable[tuple[Points, int]], search: Search, feedback: Feedb
             f"{unplaced:,} scatterers were left out: at their heights they have no place on the map. "
             "Check the viewing geometry, or narrow the height range."
         )
-
-
-def described_stack(stack: Stack) -> dict[str, Any]:
-    """Return what the provenance says of a stack."""
-    return {
-        "layer": stack.path.name if stack.path else None,
-        "window": {name: int(value) for name, value in asdict(stack.window).items()},
-        "dates": [None if day == UNDATED else day.isoformat() for day in stack.timing.dates],
-        "reference_index": int(stack.reference_index),
-        "wavelength_m": float(stack.timing.wavelength_m),
-        "phase_screen": stack.screen is not None,
-    }
 
 
 def _report(result: InversionResult, outputs: InversionOutputs, feedback: Feedback) -> None:

@@ -144,7 +144,7 @@ def plan_inverter(
         feedback.info(f"{method}: " + ", ".join(f"{name} {value:g}" for name, value in settings.items()))
     record = {"method": method, "options": settings, "search": asdict(search), "detection": asdict(detection)}
     if trained:
-        record["model"] = {"digest": trained.digest, **trained.training}
+        record["model"] = trained.record
     if timing and search.seasonal_mm:
         record["search"] = {**asdict(search), "seasonal_peak_day": timing.peak_day(search)}
     return InverterPlan(

@@ -2,7 +2,7 @@
 
 import os
 
-from tomosar_plugin.io.model_file import cached_model, damaged, read_model
+from tomosar_plugin.io.model_file import cached_model, read_fitting_model
 from tomosar_plugin.learning.model import Model
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
@@ -38,22 +38,9 @@ def model_for(
     if path is None:
         geometry = NetworkGeometry.of(kz_samples, search.height_m, network.usual_atoms)
         return trained_model(network, geometry, feedback)
-    model = read_model(path)
-    if model.method != network.name:
-        raise InputError(
-            f"The model {path} is for {model.method!r}, not {network.name}. "
-            "Choose that method, or another model."
-        )
-    try:
-        geometry = network.check(model)
-    except (KeyError, OverflowError, TypeError, ValueError) as error:
-        raise damaged(path, error) from None
-    if reason := geometry.misfit(kz_samples, search.height_m):
-        raise InputError(
-            f"The model {path} does not fit: {reason}. Train one for this stack and height range, "
-            "or leave the model out to have that done."
-        )
-    return model
+    return read_fitting_model(
+        path, network.name, lambda model: network.check(model).misfit(kz_samples, search.height_m)
+    )
 
 
 def trained_model(

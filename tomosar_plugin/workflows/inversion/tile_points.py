@@ -15,7 +15,7 @@ from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.area import Area
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import PointField, Points, point_fields
+from tomosar_plugin.model.points import STANDARD_FIELDS, PointField, Points, point_fields
 from tomosar_plugin.model.scatterers import Scatterers
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
@@ -23,7 +23,6 @@ from tomosar_plugin.urban.inverter import Inverter
 from tomosar_plugin.workflows.inversion.inverter import InverterPlan
 
 _Table = dict[str, NDArray[Any]]
-_STANDARD = ("x", "y", "z", "return_number", "number_of_returns")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class InversionJob:
         """Return a tile's result as named arrays."""
         points, lost = result
         return {
-            **{name: getattr(points, name) for name in _STANDARD},
+            **{name: getattr(points, name) for name in STANDARD_FIELDS},
             **points.fields,
             "lost": np.array(lost),
         }
@@ -62,7 +61,7 @@ class InversionJob:
     def unpack(self, tile: Window, arrays: Mapping[str, NDArray[Any]]) -> tuple[Points, int]:
         """Return the result that was packed."""
         fields = {field.name: arrays[field.name] for field in point_fields(self.plan.search)}
-        return Points(**{name: arrays[name] for name in _STANDARD}, fields=fields), int(arrays["lost"])
+        return Points(**{name: arrays[name] for name in STANDARD_FIELDS}, fields=fields), int(arrays["lost"])
 
     def _frame(self) -> MapFrame:
         return MapFrame(self.stack.centre, self.crs, self.vertical_datum)

@@ -1,25 +1,30 @@
 """Give each building of a footprint layer its height and motion."""
 
 import os
+from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.city.buildings import GROUND_REACH_M, describe_building
+from tomosar_plugin.city.buildings import GROUND_REACH_M, depth_inside_m, describe_building
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.footprints import LAYER, Footprints
+from tomosar_plugin.io.clouds.footprints import LAYER, FootprintCopy, Footprints
 from tomosar_plugin.io.clouds.geopackage import check_replaceable
-from tomosar_plugin.io.clouds.point_tiles import PointTiles, records, tile_side_m
+from tomosar_plugin.io.clouds.point_tiles import Key, PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.io.styles.qml import VIRIDIS
 from tomosar_plugin.io.styles.vectors import graduated_style
 from tomosar_plugin.model.area import Polygon
+from tomosar_plugin.model.arrays import Integers, Records
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 
 _PREFIX = "sar_"
 _TILE_M = 256.0
+_WALL_REACH_M = 10.0
+"""How far outside its footprint a building's points can be told from those in the open."""
 
 
 def building_stats(
@@ -48,18 +53,13 @@ def building_stats(
     fields = _fields(source, outlines)
     target = check_output(output, suffixes=(".gpkg",), inputs=[source.path, *outlines.files])
     check_replaceable(target, LAYER)
-    style = check_output(target.with_suffix(".qml"))
+    style = check_style(target, feedback)
     source.warn_if_views_mix(feedback)
     with staged_outputs(feedback) as staging:
         survey = _Survey(source, staging.scratch(target), feedback.part(0, 0.3))
-        outlines.annotate(
-            staging.stage(target),
-            fields,
-            survey.describe,
-            band=survey.tiles.side / source.unit_m[0],
-            provenance=source.provenance("building_stats", {"footprints": Path(footprints).name}),
-            feedback=feedback.part(0.3, 1),
-        )
+        provenance = source.provenance("building_stats", {"footprints": Path(footprints).name})
+        with outlines.copy(staging.stage(target), fields, provenance, feedback) as copy:
+            survey.measure(copy, feedback.part(0.3, 1))
         if not survey.seen:
             raise InputError(
                 f"No footprint of {footprints} has points of {source.path} in or around it. Check that they "
@@ -68,9 +68,7 @@ def building_stats(
         top_m = len(VIRIDIS) * max(1, round(np.percentile(survey.heights_m or [0], 98) / len(VIRIDIS)))
         text = graduated_style("fill", "coalesce(sar_height, sar_top_height, 0)", VIRIDIS, 0, top_m, "m")
         staging.stage(style).write_text(text, "utf-8")
-    feedback.info(
-        f"{len(survey.heights_m):,} of {survey.count:,} buildings show enough roof and ground for a height."
-    )
+    survey.report(feedback)
     return target
 
 
@@ -87,31 +85,67 @@ class _Survey:
     """Finds the points around footprints, and counts what came of them."""
 
     def __init__(self, source: CloudSource, folder: Path, feedback: Feedback) -> None:
-        self._source, self.count, self.seen = source, 0, 0
+        self._source, self.seen, self._groundless = source, 0, 0
         self.heights_m: list[float] = []
         self._names = ["height_std", *(f"{name}{end}" for name in source.motions for end in ("", "_std"))]
         side_m = tile_side_m(source.sample((), feedback.part(0, 0.4))[0], source.cloud.point_count)
-        self.tiles = PointTiles(folder, min(side_m, _TILE_M))
-        for _, points in source.read(feedback.part(0.4, 1)):
+        self._tiles = PointTiles(folder, min(side_m, _TILE_M))
+        for _, points in source.cloud.read(feedback.part(0.4, 1)):
             places_m = source.places_m(points)
             columns = {name: points.fields[name] for name in self._names}
-            self.tiles.add(records({"place": places_m, **columns}), places_m)
-        self._read = lru_cache(9)(self.tiles.read)
+            columns["depth"] = np.full(len(points), -np.inf, "f4")
+            self._tiles.add(records({"place": places_m, **columns}), places_m)
+        self._read = lru_cache(9)(self._tiles.read)
 
-    def describe(self, rings: Polygon) -> dict[str, float]:
-        rings_m = tuple(ring * self._source.unit_m[:2] for ring in rings)
+    def measure(self, footprints: FootprintCopy, feedback: Feedback) -> None:
+        """Mark the points of all buildings first, so that none is taken for another's ground."""
+        unit_m = self._source.unit_m[0]
+        low, high = np.reshape(self._source.cloud.bounds, (2, 2))
+        reach = GROUND_REACH_M / unit_m
+        ids = footprints.within(low - reach, high + reach, self._tiles.side / unit_m, feedback)
+        footprints.visit(ids, self._mark, feedback.part(0, 0.3))
+        self._read.cache_clear()
+        footprints.visit(ids, self._describe, feedback.part(0.3, 1))
+
+    def report(self, feedback: Feedback) -> None:
+        feedback.info(
+            f"{len(self.heights_m):,} of the {self.seen:,} buildings that have points nearby show enough "
+            "roof and ground for a height."
+        )
+        if self._groundless:
+            feedback.warn(
+                f"{self._groundless:,} building(s) show a roof but no ground within {GROUND_REACH_M:g} m, "
+                "and have no height. Subtract a terrain model from their sar_roof_z."
+            )
+
+    def _around(self, rings_m: Polygon, reach_m: float) -> Iterator[tuple[Key, Integers, Records]]:
+        """Yield the points in a footprint's widened bounds, with their tile and their places in it."""
         corners_m = np.concatenate(rings_m)
-        low_m, high_m = corners_m.min(axis=0) - GROUND_REACH_M, corners_m.max(axis=0) + GROUND_REACH_M
-        parts = [
-            table[((table["place"][:, :2] >= low_m) & (table["place"][:, :2] <= high_m)).all(axis=1)]
-            for table in map(self._read, self.tiles.keys_within(low_m, high_m))
-        ]
-        places_m = np.concatenate([np.empty((0, 3)), *(part["place"] for part in parts)])
-        fields = {
-            name: np.concatenate([np.empty(0), *(part[name] for part in parts)]) for name in self._names
-        }
-        found = describe_building(rings_m, places_m, fields, self._source.motions)
-        self.count, self.seen = self.count + 1, self.seen + bool(len(places_m))
+        low_m, high_m = corners_m.min(axis=0) - reach_m, corners_m.max(axis=0) + reach_m
+        for key in self._tiles.keys_within(low_m, high_m):
+            x_m, y_m, _ = (table := self._read(key))["place"].T
+            chosen = np.flatnonzero((x_m >= low_m[0]) & (x_m <= high_m[0]))
+            chosen = chosen[(y_m[chosen] >= low_m[1]) & (y_m[chosen] <= high_m[1])]
+            if len(chosen):
+                yield key, chosen, table[chosen]
+
+    def _in_metres(self, rings: Polygon) -> Polygon:
+        return tuple(ring * self._source.unit_m[:2] for ring in rings)
+
+    def _mark(self, rings: Polygon) -> None:
+        rings_m = self._in_metres(rings)
+        for key, chosen, table in self._around(rings_m, _WALL_REACH_M):
+            self._tiles.raise_to(key, "depth", chosen, depth_inside_m(rings_m, table["place"][:, :2]))
+
+    def _describe(self, rings: Polygon) -> dict[str, float]:
+        rings_m = self._in_metres(rings)
+        if not (parts := [table for *_, table in self._around(rings_m, GROUND_REACH_M)]):
+            return {}
+        table = np.concatenate(parts)
+        fields = {name: table[name] for name in (*self._names, "depth")}
+        found = describe_building(rings_m, table["place"], fields, self._source.motions)
+        self.seen += 1
+        self._groundless += "roof_z" in found and "ground_z" not in found
         self.heights_m += [found["height"]] if "height" in found else []
         for name in found.keys() & {"roof_z", "ground_z"}:
             found[name] /= self._source.unit_m[2]

@@ -8,15 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.city.series import residual_phases
+from tomosar_plugin.city.series import displacements_mm, residual_phases
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.geopackage import check_replaceable, write_points
-from tomosar_plugin.io.clouds.point_tiles import PointTiles, Records, records
+from tomosar_plugin.io.clouds.point_tiles import PointTiles, records
 from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
 from tomosar_plugin.io.styles.vectors import graduated_style
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.model.arrays import Floats, Records
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.search import Search
@@ -25,11 +27,12 @@ from tomosar_plugin.model.window import Window
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _RENAMED = {"velocity": "mean_velocity", "velocity_std": "mean_velocity_std"}
-_TILE_PIXELS = 128
+_SAMPLES_AT_ONCE = 500_000
+"""The pixels of a tile times the dates."""
 _ROWS_AT_ONCE = 20_000
 _MOST_DATES = 1900
 """SQLite allows 2000 columns."""
-_REMEDY = "Give the stack that was inverted, or none."
+_REMEDY = "Give a single cloud with the stack that was inverted, or no stack."
 
 
 def cloud_to_points(
@@ -59,7 +62,7 @@ def cloud_to_points(
         _check_stack(source, stack)
     target = check_output(output, suffixes=(".gpkg",), inputs=[source.path, *(stack.files if stack else ())])
     check_replaceable(target, "points")
-    style = check_output(target.with_suffix(".qml"))
+    style = check_style(target, feedback)
     fields = {"z": False, "return_number": True, "number_of_returns": True}
     fields |= {_RENAMED.get(name, name): "int" in field.dtype for name, field in source.fields.items()}
     fields |= dict.fromkeys(sorted(_date_fields(stack)) if stack else (), False)
@@ -81,18 +84,10 @@ def _date_fields(stack: Stack) -> list[str]:
 
 
 def _check_stack(source: CloudSource, stack: Stack) -> None:
-    if "merged" in source.record:
-        raise InputError(
-            f"The cloud {source.path} is merged, so it has no one stack. Make series from each cloud alone."
-        )
-    dates, inverted = [day.isoformat() for day in stack.timing.dates], source.record["stack"]
-    if not len(dates) == len(set(dates)) <= _MOST_DATES:
+    if fault := why_not_inverted(source.record, stack):
+        raise InputError(f"The cloud {source.path} {fault}. {_REMEDY}")
+    if not stack.image_count == len(set(stack.timing.dates)) <= _MOST_DATES:
         raise InputError(f"A series needs up to {_MOST_DATES} images, each of its own date. Give no stack.")
-    if dates != inverted["dates"] or inverted["phase_screen"] != (stack.screen is not None):
-        raise InputError(
-            f"The cloud {source.path} was made from {inverted['layer'] or 'a stack'} with other dates or "
-            f"another calibration than this stack's. {_REMEDY}"
-        )
 
 
 def _style(source: CloudSource, feedback: Feedback) -> str:
@@ -105,7 +100,7 @@ def _style(source: CloudSource, feedback: Feedback) -> str:
 
 
 def _tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None, None]:
-    for _, points in source.read(feedback):
+    for _, points in source.cloud.read(feedback):
         columns = {name: getattr(points, name) for name in ("z", "return_number", "number_of_returns")}
         columns |= {_RENAMED.get(name, name): values for name, values in points.fields.items()}
         table = records({"place": np.column_stack([points.x, points.y, points.z]), **columns})
@@ -115,7 +110,7 @@ def _tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None,
 def _with_series(
     source: CloudSource, stack: Stack, folder: Path, feedback: Feedback
 ) -> Generator[Records, None, None]:
-    tiles = PointTiles(folder, _TILE_PIXELS)
+    tiles = PointTiles(folder, math.isqrt(_SAMPLES_AT_ONCE // stack.image_count))
     for table in _tables(source, feedback.part(0, 0.1)):
         if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
             raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")
@@ -131,10 +126,7 @@ def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floa
     rows, columns, timing = table["row"].astype(int), table["column"].astype(int), reader.stack.timing
     window = Window(int(rows.min()), int(columns.min()), int(np.ptp(rows)) + 1, int(np.ptp(columns)) + 1)
     tile, pixels = reader.read(window), (rows - window.row) * window.columns + columns - window.column
-    searched = {
-        key: tuple(span) if isinstance(span, list) else span for key, span in source.record["search"].items()
-    }
-    rates = timing.motion_rates(Search(**searched))  # type: ignore[arg-type]
+    rates = timing.motion_rates(recorded(Search, source.record))
     motion = np.zeros((len(table), len(timing.dates)))
     for name, rate in zip(source.motions, rates, strict=True):
         motion += np.outer(table[_RENAMED.get(name, name)], rate)
@@ -143,5 +135,4 @@ def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floa
     alone = table["number_of_returns"] == 1
     if alone.any() and np.median(abs(magnitudes / table["amplitude"] - 1)[alone]) > 0.2:
         raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
-    series_mm = (motion + residuals) * timing.wavelength_m / (4e-3 * np.pi)
-    return np.asarray((series_mm - series_mm[:, [np.argmin(timing.years)]]).round(2))
+    return displacements_mm(motion, residuals, timing)[0].round(2)

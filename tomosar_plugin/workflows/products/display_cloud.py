@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.copc import COPC_ENDING, is_copc, write_copc
-from tomosar_plugin.io.clouds.ept import EPT_DATA, EPT_NAME, write_ept
+from tomosar_plugin.io.clouds.copc import is_copc, write_copc
+from tomosar_plugin.io.clouds.display import COPC_NAME, display_folder, withdraw_display
+from tomosar_plugin.io.clouds.ept import EPT_NAME, write_ept
 from tomosar_plugin.io.clouds.las import can_compress
 from tomosar_plugin.io.clouds.source import CloudSource
-from tomosar_plugin.io.styles.clouds import STYLE_NAMES, cloud_styles
+from tomosar_plugin.io.styles.clouds import cloud_styles
 from tomosar_plugin.model.feedback import Feedback
-
-_COPC_NAME = f"cloud{COPC_ENDING}"
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,11 @@ def display_cloud(cloud: Path, formats: Collection[str], feedback: Feedback) -> 
         feedback: Gets the progress, and may cancel.
     """
     crs = CloudSource(cloud).frame.crs
-    folder = cloud.with_name(f"{cloud.name}.display")
+    folder = display_folder(cloud)
     kind = "copc" if "copc" in formats and can_compress() else "ept"
-    copy = check_output(folder / (_COPC_NAME if kind == "copc" else EPT_NAME))
+    copy = check_output(folder / (COPC_NAME if kind == "copc" else EPT_NAME))
     source = cloud if kind == "copc" and is_copc(cloud) else copy
-    styles = cloud_styles(cloud, feedback)
+    styles = cloud_styles(cloud)
     with staged_outputs(feedback) as staging:
         staged = staging.stage(folder)
         staged.mkdir()
@@ -55,11 +54,5 @@ def display_cloud(cloud: Path, formats: Collection[str], feedback: Feedback) -> 
             write_copc(cloud, staged / copy.name, feedback)
         for name, text in styles.items():
             (staged / f"{name}.qml").write_text(text, "utf-8")
-        for outdated in _earlier_files(folder):
-            staging.withdraw(outdated)
+        withdraw_display(staging, cloud)
     return Display(source, kind, {name: folder / f"{name}.qml" for name in styles}, crs.to_wkt())
-
-
-def _earlier_files(folder: Path) -> list[Path]:
-    names = [_COPC_NAME, EPT_NAME, *(f"{name}.qml" for name in STYLE_NAMES)]
-    return [*(folder / name for name in names), *(folder / EPT_DATA).glob("*.bin")]

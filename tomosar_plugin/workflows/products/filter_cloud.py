@@ -10,15 +10,27 @@ import numpy as np
 
 from tomosar_plugin.city.isolation import NEIGHBOURS, isolation_m, surface_tolerance_m, unusually_large
 from tomosar_plugin.io.atomic import staged_outputs
-from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.clouds.copc import is_copc
+from tomosar_plugin.io.clouds.display import stage_cloud
+from tomosar_plugin.io.clouds.las import check_cloud_output, write_cloud
 from tomosar_plugin.io.clouds.point_tiles import PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.provenance import recorded
 from tomosar_plugin.model.arrays import Flags, Floats
 from tomosar_plugin.model.checks import check_number
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.points import Points
-from tomosar_plugin.workflows.products.product_settings import check_cloud_output
+from tomosar_plugin.model.search import Search
+
+_WORDS = {
+    "min_coherence": "a coherence of at least {:.3g}",
+    "min_snr_db": "an SNR of at least {:.3g} dB",
+    "max_height_std_m": "a standard deviation of height of at most {:.3g} m",
+    "max_neighbour_distance_m": "a mean distance to their neighbours of at most {:.3g} m",
+    "max_surface_distance_m": "a distance from their neighbours' surface of at most {:.3g} m",
+    "range_ends_m": "a height other than the range's ends, {0[0]:g} and {0[1]:g} m",
+}
 
 
 @dataclass(frozen=True)
@@ -88,19 +100,20 @@ def filter_cloud(
     sample_m, (stds_m,) = source.sample(("height_std",), feedback.part(0, 0.1))
     if limits.max_height_std_m is None:
         limits = replace(limits, max_height_std_m=unusually_large(stds_m))
+    sorting = 0.7 if is_copc(target) else 1
+    sifting = feedback.part(0.1, sorting)
     with staged_outputs(feedback) as staging:
         measures = None
         if drop_isolated:
             measures = staging.scratch(target) / "isolation"
-            sample = _measure(source, limits, sample_m, measures, feedback.part(0.1, 0.8))
+            sample = _measure(source, limits, sample_m, measures, sifting.part(0, 0.8))
             limits = _with_distances(limits, sample, stds_m)
         used = {name: value for name, value in asdict(limits).items() if value not in (None, (), math.inf)}
-        feedback.info(f"Limits: {', '.join(f'{name} {np.round(value, 2)}' for name, value in used.items())}.")
-        kept, fields = _kept(source, limits, measures, feedback.part(0.8, 1)), list(source.fields.values())
-        provenance = source.provenance("filter_cloud", used)
-        write_cloud(
-            staging.stage(target), kept, fields, source.frame, provenance, feedback=feedback.part(1, 1)
-        )
+        words = "; ".join(_WORDS[name].format(value) for name, value in used.items())
+        feedback.info(f"Keeping the points with {words or 'any quality'}.")
+        kept, fields = _kept(source, limits, measures, sifting.part(0.8, 1)), list(source.fields.values())
+        staged, provenance = stage_cloud(staging, target), source.provenance("filter_cloud", used)
+        write_cloud(staged, kept, fields, source.frame, provenance, feedback=feedback.part(sorting, 1))
     return target
 
 
@@ -110,7 +123,7 @@ def _range_ends_m(source: CloudSource) -> tuple[float, ...]:
             f"The cloud {source.path} is merged, so it has no one height range. Drop the points at the "
             "range's ends from each cloud before you merge them."
         )
-    return tuple(source.record["search"]["height_m"])
+    return recorded(Search, source.record).height_m
 
 
 def _measure(
@@ -121,7 +134,7 @@ def _measure(
     side_m = tile_side_m(sample_m, count)
     tiles = PointTiles(path.parent, side_m, margin=side_m / 8)
     with path.open("wb") as file:  # Written out, since a full disk under a mapped file kills the process.
-        for part, points in source.read(feedback.part(0, 0.15)):
+        for part, points in source.cloud.read(feedback.part(0, 0.15)):
             file.write(np.zeros((len(points), 3), "f4").tobytes())
             table = records({"index": np.arange(part.start, part.stop), "place": source.places_m(points)})
             table = table[limits.good(points)]
@@ -147,7 +160,7 @@ def _kept(
     source: CloudSource, limits: _Limits, measures: Path | None, feedback: Feedback
 ) -> Iterator[Points]:
     total, good, kept = source.cloud.point_count, 0, 0
-    for part, points in source.read(feedback):
+    for part, points in source.cloud.read(feedback):
         keep = limits.good(points)
         good += int(keep.sum())
         if measures:
@@ -155,10 +168,7 @@ def _kept(
             keep &= np.isfinite(apart_m) & (apart_m <= limits.max_neighbour_distance_m)
             keep &= off_m <= limits.max_surface_distance_m
         kept += int(keep.sum())
-        yield Points(
-            **{name: values[keep] for name, values in vars(points).items() if name != "fields"},
-            fields={name: values[keep] for name, values in points.fields.items()},
-        )
+        yield points.take(keep)
     counts = f"{total - good:,} were poor and {good - kept:,} isolated"
     if not kept:
         raise InputError(

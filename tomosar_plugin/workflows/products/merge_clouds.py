@@ -9,16 +9,17 @@ import numpy as np
 
 from tomosar_plugin.city.offsets import FEWEST_PAIRS, elevation_direction, height_offset
 from tomosar_plugin.io.atomic import staged_outputs
-from tomosar_plugin.io.clouds.las import write_cloud
+from tomosar_plugin.io.clouds.copc import is_copc
+from tomosar_plugin.io.clouds.display import stage_cloud
+from tomosar_plugin.io.clouds.las import check_cloud_output, write_cloud
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.points import PointField, Points
-from tomosar_plugin.workflows.products.product_settings import check_cloud_output
 
-_SOURCE = PointField("source", "Number of the cloud, from 1", dtype="uint8")
+_SOURCE = PointField("source", "Number of the cloud, from 1", dtype="uint16")
 _NEEDED = ("row", "column", "height_above_ref")
 _MOST_CLOUDS = 50
 """Their records must fit in the 64 kB of one LAS record."""
@@ -61,11 +62,11 @@ def merge_clouds(
         for part in parts
     ]
     provenance = provenance_text({"merged": merged, "vertical_datum": sources[0].record["vertical_datum"]})
+    share = 0.6 if is_copc(target) else 1
     with staged_outputs(feedback) as staging:
-        points = _points(parts, fields, feedback.part(0.4, 1))
-        written = write_cloud(
-            staging.stage(target), points, fields, sources[0].frame, provenance, feedback=feedback.part(1, 1)
-        )
+        staged, points = stage_cloud(staging, target), _points(parts, fields, feedback.part(0.4, share))
+        sorting = feedback.part(share, 1)
+        written = write_cloud(staged, points, fields, sources[0].frame, provenance, feedback=sorting)
     feedback.info(f"Wrote {written.point_count:,} points to {target}. Their motion is unchanged.")
     return target
 
@@ -125,7 +126,7 @@ def _shift_m(
 def _points(parts: Sequence[_Part], fields: Sequence[PointField], feedback: Feedback) -> Iterator[Points]:
     for index, part in enumerate(parts):
         east, north, up = part.shift_m / parts[0].source.unit_m
-        for _, points in part.source.read(feedback.part(index / len(parts), (index + 1) / len(parts))):
+        for _, points in part.source.cloud.read(feedback.part(index / len(parts), (index + 1) / len(parts))):
             values = {**points.fields, _SOURCE.name: np.full(len(points), index + 1, _SOURCE.dtype)}
             for field in fields:
                 blank = np.nan if field.dtype.startswith("float") else 0

@@ -10,20 +10,19 @@ import numpy as np
 
 from tomosar_plugin.city import isolation
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.source import MOTIONS, CloudSource
+from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
 from tomosar_plugin.io.maps.layers import MAP_LAYERS, MapLayer
+from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.io.styles.qml import VIRIDIS, ramp_style
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.checks import check_number
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import Points
+from tomosar_plugin.model.points import MOTIONS, Points
 
 _RETURNS = ("return_number", "number_of_returns")
 _LAYERS = {layer.name: layer for layer in MAP_LAYERS}
-_UNITS = {"elevation": "m", "height_above_ref": "m", "height_std": "m", "snr_db": "dB"}
-_UNITS |= {f"{name}_std": _LAYERS[name].unit for name in MOTIONS}
 _PATCH_POINTS = 20_000
 
 
@@ -53,23 +52,23 @@ def rasterise_cloud(
     feedback, source = feedback or Feedback(), CloudSource(cloud)
     layer = _layer(source, field, statistic)
     target = check_output(output, suffixes=(".tif", ".tiff"), inputs=[source.path])
-    style = check_output(target.with_suffix(".qml"))
-    usual_m = _usual_cell_size_m(source, feedback.part(0, 0.3))
-    size_m = check_number("cell size in metres", cell_size_m, usual_m / 20) or usual_m
+    given_m = check_number("cell size in metres", cell_size_m, _finest_cell_size_m(source))
+    style = check_style(target, feedback)
+    size_m = given_m or _usual_cell_size_m(source, feedback.part(0, 0.3))
     if field in MOTIONS:
         source.warn_if_views_mix(feedback)
     settings = {"field": field, "statistic": layer.statistic, "cell_size_m": size_m}
     with staged_outputs(feedback) as staging:
-        staging.stage(style)
-        write_map_rasters(
+        styles = write_map_rasters(
             source.cloud,
             {layer: staging.stage(target)},
             cell_size=source.frame.map_length(size_m),
             crs_wkt=source.frame.crs.to_wkt(),
             provenance=source.provenance("rasterise_cloud", settings),
             scratch=staging.scratch(target),
-            feedback=feedback.part(0.3, 1),
+            feedback=feedback.part(0 if given_m else 0.3, 1),
         )
+        staging.stage(style).write_text(styles[layer], "utf-8")
     feedback.info(f"Wrote the {layer.statistic} of {field} in cells of {size_m:g} m to {target}.")
     return target
 
@@ -83,11 +82,12 @@ def _layer(source: CloudSource, field: str, statistic: Literal["max", "min", "me
     def values(points: Points) -> Floats:
         return np.asarray(points.fields[field] if field in source.fields else getattr(points, field), float)
 
-    layer = MapLayer("value", field, _UNITS.get(field, ""), values, "mean", _style)
+    unit = source.fields[field].unit if field in source.fields else ""
+    layer = MapLayer("value", field, unit, values, "mean", _style)
     if field in (*source.motions, "coherence"):
         layer = _LAYERS[field]
-    elif field == "height_above_ref":
-        layer = replace(_LAYERS["top_height"], title=field)
+    elif field.startswith("height_above_"):
+        layer = replace(_LAYERS["top_height"], title=field, values=values)
     elif field == "z":
         unit = "m" if math.isclose(source.unit_m[2], 1) else "ft"
         layer = replace(_LAYERS["top_height"], title="Surface height", unit=unit, values=values)
@@ -99,11 +99,17 @@ def _style(sample: Floats, unit: str) -> str:
     return ramp_style(VIRIDIS, float(low), float(high if high > low else low + 1), unit)
 
 
+def _finest_cell_size_m(source: CloudSource) -> float:
+    """Return a twentieth of the spacing that the points would have if they filled their bounds evenly."""
+    extent_m = np.ptp(np.reshape(source.cloud.bounds, (2, 2)), axis=0) * source.unit_m[:2]
+    return max(0.01, float(f"{math.sqrt(extent_m.prod() / source.cloud.point_count) / 20:.1g}"))
+
+
 def _usual_cell_size_m(source: CloudSource, feedback: Feedback) -> float:
     """Judge the density by all the points of a patch in the cloud's middle."""
     middle_m = np.median(source.sample((), feedback.part(0, 0.5))[0][:, :2], axis=0)
     patch_m = np.empty((0, 2))
-    for _, points in source.read(feedback.part(0.5, 1)):
+    for _, points in source.cloud.read(feedback.part(0.5, 1)):
         patch_m = np.concatenate([patch_m, source.places_m(points)[:, :2]])
         patch_m = patch_m[np.argsort(np.hypot(*(patch_m - middle_m).T))[:_PATCH_POINTS]]
     return isolation.cell_size_m(patch_m)

@@ -1,11 +1,9 @@
 """Remove each date's phase offset and atmosphere from a stack."""
 
-import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from numbers import Real
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from tomosar_plugin.calibration.fitting import Fitted, Runner
 from tomosar_plugin.calibration.health import Fault
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.calibration.stable_points import (
-    Points,
+    Candidates,
     candidate_tiles,
     cell_size,
     joined,
@@ -22,7 +20,7 @@ from tomosar_plugin.calibration.stable_points import (
 )
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.checks import check_positive
 from tomosar_plugin.model.feedback import Feedback, NoProgress
 from tomosar_plugin.model.reference_point import ReferencePoint
 from tomosar_plugin.model.search import Search
@@ -78,7 +76,7 @@ def calibrate(
         exclude_dates: The images to leave out of the new stack, as dates or as text such as 2016-06-14.
         area: Calibrate only the pixels that image this area. The new stack covers no others.
         smoothing_m: The screen's scale on the ground: the standard deviation of a Gaussian. If None,
-            the scale that best predicts held-out points is used.
+            the scale that best predicts held-out points is used. It is at least 1/255 of the scene's length.
         threads: How many to use. All cores, if None. The result is the same for any number.
         memory_mb: The most memory that the work may add to the process. If None, what the threads need.
         feedback: Receives the log and the progress, and may cancel.
@@ -91,7 +89,8 @@ def calibrate(
             none is near the reference point.
     """
     feedback, threads = feedback or Feedback(), thread_count(threads)
-    _check_smoothing(smoothing_m)
+    if smoothing_m is not None:
+        smoothing_m = check_positive("smoothing distance", smoothing_m)
     stack = as_stack(stack, feedback)
     target = check_layer_output(output, replace(stack, path=None).files)
     if stack.screen:
@@ -109,18 +108,11 @@ def calibrate(
         if calibration.tie:
             report_tie(calibration.tie, search, feedback)
         _report(calibration, stack, feedback)
+        _warn_of_fit(calibration, smoothing_m, stack, feedback)
         calibrated = replace(stack, screen=calibration.screen)
         if source := current_layer(calibrated):
             return copy_stack_layer(calibrated, source, target, feedback.part(0.8, 1))
         return draw_stack_layer(calibrated, target, budget.threads, feedback.part(0.8, 1))
-
-
-def _check_smoothing(smoothing_m: object) -> None:
-    if smoothing_m is not None and not (isinstance(smoothing_m, Real) and 0 < float(smoothing_m) < math.inf):
-        raise InputError(
-            f"The smoothing distance is {smoothing_m!r}. Give a positive number of metres, such as 200, "
-            "or leave it out to have it chosen."
-        )
 
 
 @dataclass(frozen=True)
@@ -164,7 +156,7 @@ class _Job:
         return space
 
 
-def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Points:
+def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Candidates:
     cell = cell_size(reader.stack.window)
     tiles = candidate_tiles(reader.stack.window, cell, reader.stack.image_count)
     return joined(
@@ -200,8 +192,18 @@ def _report(calibration: Calibration, stack: Stack, feedback: Feedback) -> None:
                 f"The image of {day} is mostly noise at the stable points. Check its co-registration and "
                 "baseline, or exclude that date."
             )
-    if calibration.coherence_after < _POOR_COHERENCE:
+
+
+def _warn_of_fit(calibration: Calibration, asked_m: float | None, stack: Stack, feedback: Feedback) -> None:
+    finest_m = Scene(stack.window.shape, stack.pixel_size_m).finest_scale_m
+    if asked_m is not None and asked_m < finest_m:
         feedback.warn(
-            "The coherence is still low after calibration. Try a shorter smoothing distance, and let the "
-            "search include the motion that the scene has."
+            f"The smoothing distance was raised from {asked_m:g} to {finest_m:.0f} m, the finest that the "
+            "screens of a scene this large can hold. For finer ones, calibrate a smaller area."
+        )
+    if calibration.coherence_after < _POOR_COHERENCE:
+        finer = "a shorter smoothing distance" if calibration.smoothing_m > finest_m else "a smaller area"
+        feedback.warn(
+            f"The coherence is still low after calibration. Try {finer}, and let the search include the "
+            "motion that the scene has."
         )

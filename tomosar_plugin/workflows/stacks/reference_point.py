@@ -14,19 +14,13 @@ from tomosar_plugin.model.arrays import Floats, Integers
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.reference_point import ReferencePoint
-from tomosar_plugin.model.search import Search
+from tomosar_plugin.model.search import AXIS_WORDS, Search
 from tomosar_plugin.model.stack import Stack
 
 _LEAST_REACH_M = 50.0
 _REACH_CELLS = 2
 _LATTICE_SIDE = 17
 _SUSPECT_SHIFT_M = 10.0
-_UNITS = {
-    "height_m": "m of height",
-    "velocity_mm_yr": "mm/yr of velocity",
-    "seasonal_mm": "mm of seasonal motion",
-    "thermal_mm_per_c": "mm per degree of thermal motion",
-}
 
 
 def check_in_scene(point: ReferencePoint, reader: StackReader) -> None:
@@ -49,7 +43,8 @@ def as_reference(point: ReferencePoint, reader: StackReader, pixels: Integers) -
 
 def report_tie(tie: Tie, search: Search, feedback: Feedback) -> None:
     """Log what the reference point changed, and warn if its height contradicts the ground's."""
-    shifts = [f"{shift:+.2f} {_UNITS[axis]}" for axis, shift in zip(search.spans, tie.shift, strict=True)]
+    words = (AXIS_WORDS[axis] for axis in search.spans)
+    shifts = [f"{shift:+.2f} {unit} of {name}" for (name, unit), shift in zip(words, tie.shift, strict=True)]
     feedback.info(
         f"The reference is the stable point {tie.distance_m:.0f} m from the chosen place. Compared with "
         f"tying to the ground, it adds {', '.join(shifts)}."

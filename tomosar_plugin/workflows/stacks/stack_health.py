@@ -8,7 +8,7 @@ import numpy as np
 
 from tomosar_plugin.calibration.fitting import SPARE_IMAGES
 from tomosar_plugin.calibration.health import Fault, Sample, diagnose
-from tomosar_plugin.calibration.stable_points import Points, joined, pick_candidates, unit
+from tomosar_plugin.calibration.stable_points import Candidates, joined, pick_candidates, unit
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.feedback import Feedback, NoProgress
@@ -87,7 +87,7 @@ def _sample(reader: StackReader, feedback: Feedback) -> Sample:
     patches = _patches(stack.window, stack.image_count)
     parts = [pick_candidates(reader.read(patch), patch, _CELL) for patch in patches]
 
-    def read_again(variant: Stack) -> Points:
+    def read_again(variant: Stack) -> Candidates:
         with StackReader(variant) as other:
             return joined(_same_pixels(other, *pair, feedback) for pair in zip(patches, parts, strict=True))
 
@@ -99,7 +99,7 @@ def _sample(reader: StackReader, feedback: Feedback) -> Sample:
     return Sample(calibrated, raw, read_again(replace(bare, conjugated=not stack.conjugated)))
 
 
-def _same_pixels(reader: StackReader, patch: Window, points: Points, feedback: Feedback) -> Points:
+def _same_pixels(reader: StackReader, patch: Window, points: Candidates, feedback: Feedback) -> Candidates:
     feedback.check()
     index = (points.pixels - np.array([patch.row, patch.column])) @ np.array([patch.columns, 1])
     return points._replace(phasors=unit(reader.read(patch).samples[index]))

@@ -5,7 +5,9 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from xml.etree.ElementTree import Element  # nosec B405  # The type alone: read_xml parses.
+
+# The type alone: read_xml parses.
+from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.io.text.xml_header import read_xml
 from tomosar_plugin.model.errors import InputError

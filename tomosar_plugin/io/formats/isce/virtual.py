@@ -3,7 +3,9 @@
 import os
 import re
 from pathlib import Path
-from xml.etree.ElementTree import Element  # nosec B405  # The type alone: read_xml parses.
+
+# The type alone: read_xml parses.
+from xml.etree.ElementTree import Element  # nosec B405
 
 import numpy as np
 

@@ -9,7 +9,9 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
-from pickletools import genops  # nosec B403  # Lists opcodes, and never runs them.
+
+# Lists opcodes, and never runs them.
+from pickletools import genops  # nosec B403
 
 from tomosar_plugin.io.formats.isce.keyed_text import keyed_numbers
 from tomosar_plugin.model.errors import InputError

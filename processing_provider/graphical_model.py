@@ -1,71 +1,48 @@
 """Graphical models that are built from the tools, so that they share the tools' labels and help."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from qgis.core import (
     QgsProcessingContext,
+    QgsProcessingException,
     QgsProcessingFeedback,
     QgsProcessingModelAlgorithm,
     QgsProcessingModelChildAlgorithm,
     QgsProcessingModelChildParameterSource,
     QgsProcessingModelOutput,
     QgsProcessingModelParameter,
+    QgsProcessingMultiStepFeedback,
+    QgsProcessingOutputHtml,
+    QgsProcessingOutputRasterLayer,
 )
 from qgis.PyQt.QtCore import QPointF
 from qgis.PyQt.QtGui import QIcon
 
-from .algorithms import TOOLS
-from .algorithms.tool import GROUPS, Tool, help_html
+from .algorithms.import_stack import STACK
+from .algorithms.shared_parameters import LOAD_RESULTS
+from .algorithms.tool import GROUPS, help_html
 from .dependencies import installation_advice
-from .loading import style_on_completion
+from .loading import group_on_completion, load_on_completion, style_on_completion
+from .parameters import Call
+from .recipes import Recipe, Step
 
 _Source = QgsProcessingModelChildParameterSource
 _ROW, _INPUT_ROW, _COLUMN = 130, 60, 320
 """Distances on the designer's canvas."""
 
 
-@dataclass(frozen=True)
-class Output:
-    """A frozen name, which scripts give as ``<step_id>:<name>``, and a label."""
+class _ErrorLog(QgsProcessingMultiStepFeedback):
+    """Passes everything on, and keeps the errors. QGIS 3.22 only logs why a step failed."""
 
-    name: str
-    label: str
+    def __init__(self, feedback: QgsProcessingFeedback) -> None:
+        super().__init__(1, feedback)
+        self._feedback, self.errors = feedback, list[str]()
+        if feedback.isCanceled():
+            self.cancel()
 
-
-@dataclass(frozen=True)
-class Step:
-    """One tool of a model. Its ``INPUT`` is the ``OUTPUT`` of the step before.
-
-    Attributes:
-        step_id: Its frozen name. QGIS lists a model's outputs in the alphabetical order of these.
-        tool_id: The name of the tool.
-        asks: The tool's parameters that the model asks for. Steps that name the same one share it.
-        fixed: The values that the model sets, by parameter.
-        output: What its ``OUTPUT`` is to the model. If None, a temporary file.
-    """
-
-    step_id: str
-    tool_id: str
-    asks: Sequence[str] = ()
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    output: Output | None = None
-
-    @property
-    def tool(self) -> type[Tool]:
-        """The tool's class."""
-        return next(tool for tool in TOOLS if tool.tool_id == self.tool_id)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A model's frozen name, its title in the toolbox, the paragraphs of its help, and its steps."""
-
-    model_id: str
-    title: str
-    about: Sequence[str]
-    steps: Sequence[Step]
+    def reportError(self, error: str, fatal: bool = False) -> None:
+        self.errors.append(error)
+        self._feedback.reportError(error, fatal)
 
 
 class Model(QgsProcessingModelAlgorithm):
@@ -82,10 +59,11 @@ class Model(QgsProcessingModelAlgorithm):
         for index, step in enumerate(recipe.steps):
             self._ask(step)
             self.addChildAlgorithm(_child(step, recipe.steps[index - 1] if index else None, index))
-        self.setParameterOrder(
-            [parameter.name() for parameter in self.parameterDefinitions() if not parameter.isDestination()]
-        )
+        self.setParameterOrder(list(dict.fromkeys(name for step in recipe.steps for name in step.asks)))
         self.updateDestinationParameters()
+        for step in recipe.steps:
+            for name, label in step.extras(QgsProcessingOutputHtml).items():
+                self.addOutput(QgsProcessingOutputHtml(name, label))
 
     def editable_copy(self) -> QgsProcessingModelAlgorithm:
         """Return a plain model for the designer, which the user may change and save."""
@@ -124,17 +102,39 @@ class Model(QgsProcessingModelAlgorithm):
         advice = installation_advice()
         return not advice, advice
 
-    def postProcessAlgorithm(
-        self, context: QgsProcessingContext, feedback: QgsProcessingFeedback
+    def processAlgorithm(
+        self,
+        parameters: dict[str, Any],
+        context: QgsProcessingContext,
+        feedback: QgsProcessingFeedback | None,
     ) -> dict[str, Any]:
-        """Label the rasters that will be opened, and switch them off so that the cloud or map shows."""
+        """Run the steps, and arrange what will be opened. A failure names its cause on every QGIS."""
+        log = _ErrorLog(feedback or QgsProcessingFeedback())
+        try:
+            results: dict[str, Any] = super().processAlgorithm(parameters, context, log)
+        except QgsProcessingException as failure:
+            causes = [error for error in log.errors[:1] if error not in str(failure)]
+            raise QgsProcessingException(": ".join([str(failure), *causes])) from None
+        call = Call(self, parameters, context, log)
+        loading = LOAD_RESULTS.read(call)
+        self._label_outputs(context, visible=not loading)
+        for step in self._recipe.steps:
+            made = results.get("CHILD_RESULTS", {}).get(step.step_id, {})
+            results |= {name: made[name] for name in step.extras(QgsProcessingOutputHtml) if name in made}
+            for name, title in step.extras(QgsProcessingOutputRasterLayer).items():
+                if loading and name in made:
+                    load_on_completion(context, made[name], title, visible=False)
+        if loading:
+            group_on_completion(context, self._recipe.title, STACK.layer(call))
+        return results
+
+    def _label_outputs(self, context: QgsProcessingContext, visible: bool) -> None:
         outputs = {step.output.name: step.output for step in self._recipe.steps if step.output}
         for path in list(context.layersToLoadOnCompletion()):
             details = context.layerToLoadOnCompletionDetails(path)
             if output := outputs.get(details.name):
                 details.name, details.forceName = output.label, True
-                style_on_completion(context, path, visible=False, group=self._recipe.title)
-        return {}
+                style_on_completion(context, path, visible)
 
     def _ask(self, step: Step) -> None:
         parameters = {parameter.name: parameter for parameter in step.tool().parameters()}

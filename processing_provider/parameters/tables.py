@@ -17,8 +17,8 @@ from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
 import tomosar_plugin as ts
 
-from .parameters import Call, Parameter
-from .translation import tr
+from ..translation import tr
+from .base import Call, Parameter
 
 _MOST_ROWS = 100_000
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -38,9 +38,9 @@ class TableInput(Parameter):
 
     def read(self, call: Call) -> Path | ts.Table | None:
         """Return a text file's path, since the library reads more kinds than QGIS, or a layer's cells."""
-        given = call.values.get(self.name)
-        if given is None or given == "" or isinstance(given, QVariant):
+        if self._left_out(call):
             return None
+        given = call.values[self.name]
         file = _file(given)
         if file and file.suffix.lower() in _TEXT_SUFFIXES:
             return file
