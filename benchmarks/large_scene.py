@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -11,10 +12,12 @@ from typing import Any
 import tomosar_plugin as ts
 from benchmarks.raw_scene import DATES, write_scene
 from benchmarks.timing import in_fresh_process, peak_mb
-from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
 
 _SEARCH = ts.Search((-15, 120))
 _WARM_UP_SIDE = 128
+_TUNING = "Tune and set thresholds"
 
 
 def _run(folder: Path, side: int, limits: dict[str, Any]) -> list[str]:
@@ -25,15 +28,24 @@ def _run(folder: Path, side: int, limits: dict[str, Any]) -> list[str]:
             folder, raw, dem=dem, dem_datum="ellipsoid", reference_date=DATES[0], **limits
         ),
         "Calibrate": lambda: ts.calibrate(raw, _SEARCH, layer, **limits),
+        _TUNING: lambda: _tune(ts.open_stack(layer)),
         "Invert to LAS and maps": lambda: ts.invert(layer, _SEARCH, folder / "points.las", **limits),
     }
-    rows, times_s = [], [time.process_time()]
+    rows, times_s = [], {}
     for name, stage in stages.items():
-        result = stage()
-        times_s.append(time.process_time())
-        rows.append(_row(side, name, times_s[-1] - times_s[-2]))
-    assert isinstance(result, InversionResult)
-    return [*rows, _row(side, f"All, {result.point_count:,} points", times_s[-1] - times_s[0])]
+        start_s, result = time.process_time(), stage()
+        times_s[name] = time.process_time() - start_s
+        rows.append(_row(side, name, times_s[name]))
+    assert isinstance(result, ts.InversionResult)
+    all_s = sum(times_s.values())
+    rows.append(_row(side, f"All, {result.point_count:,} points", all_s))
+    return [*rows, _row(side, "All but tuning", all_s - times_s[_TUNING])]
+
+
+def _tune(stack: ts.Stack) -> None:
+    """Fill the cache, as the first inversion of these baselines would."""
+    with StackReader(stack) as reader:
+        prepare_inverter(reader.kz_samples(), stack.timing, _SEARCH, method="hyperlista-abt")
 
 
 def _row(side: int, stage: str, seconds: float) -> str:
@@ -42,6 +54,7 @@ def _row(side: int, stage: str, seconds: float) -> str:
 
 def _measure(side: int, limits: dict[str, Any]) -> str:
     with tempfile.TemporaryDirectory() as scratch:
+        os.environ["TOMOSAR_CACHE_DIR"] = str(Path(scratch, "cache"))
         in_fresh_process(write_scene, Path(scratch), side)
         return "\n".join(in_fresh_process(_run, Path(scratch), side, limits))
 
