@@ -171,6 +171,20 @@ def test_the_points_are_those_of_threads_also_when_a_worker_is_killed(cluster, c
     assert not (cluster.folder / "cache").exists(), "a worker tuned for itself"
 
 
+def test_networks_and_wavelets_reach_the_workers(cluster, city, tmp_path):
+    model = ts.train_network(city, SEARCH, tmp_path / "model.npz", method="cv-lista", steps=20).model
+    forest, clouds = ts.simulate_stack(tmp_path / "forest.tif", scene="forest", blocks=1), []
+    cubes = {"wavelet-cs": [], "forest-net": []}
+    for scheduler in (None, cluster.client):
+        clouds.append(points(city, tmp_path / "p.las", method="cv-lista", model=model, scheduler=scheduler))
+        for method, options in (("wavelet-cs", {}), ("forest-net", {"steps": 20})):
+            settings = {"method": method, "options": options, "cell_size_m": 20, "scheduler": scheduler}
+            cubes[method].append(bands(ts.tomogram(forest, tmp_path / "cube.tif", **settings).cube))
+    assert len(clouds[0]) > 1000
+    for on_threads, on_cluster in (clouds, *cubes.values()):
+        np.testing.assert_array_equal(on_threads, on_cluster)
+
+
 def test_a_worker_that_joins_is_given_tiles(cluster, tmp_path):
     job = ProbeJob(tmp_path, held_from=1)
 
