@@ -1,7 +1,7 @@
 """Put a run's results on the map: styled, and together in one named group."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -37,6 +37,8 @@ _CLOUD_STYLES = {
 }
 """Titles by the styles' names in the library."""
 _TIMES_OPENED: Counter[Path] = Counter()
+_Styles = Callable[[], Mapping[str, Path]]
+"""Gives a layer's style files by title, once the tool has written them."""
 
 
 class _Group:
@@ -65,7 +67,7 @@ def _rank(node: QgsLayerTreeLayer) -> tuple[bool, bool]:
 class _Styler(QgsProcessingLayerPostProcessorInterface):
     """Applies a layer's styles, switches the layer on or off, and moves it into the run's group."""
 
-    def __init__(self, styles: Mapping[str, Path], visible: bool) -> None:
+    def __init__(self, styles: _Styles, visible: bool) -> None:
         super().__init__()
         self._styles, self._visible = styles, visible
         self.group: _Group | None = None
@@ -73,7 +75,7 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
     def postProcessLayer(
         self, layer: QgsMapLayer, context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> None:
-        _apply_styles(layer, self._styles, feedback)
+        _apply_styles(layer, self._styles(), feedback)
         root = context.project().layerTreeRoot() if context.project() else None
         if root is None or (node := root.findLayer(layer.id())) is None:
             return
@@ -116,9 +118,7 @@ def _stylers(context: QgsProcessingContext) -> list[_Styler]:
     return [each for each in finishers if isinstance(each, _Styler)]
 
 
-def _finish_with(
-    context: QgsProcessingContext, source: str, styles: Mapping[str, Path], visible: bool
-) -> None:
+def _finish_with(context: QgsProcessingContext, source: str, styles: _Styles, visible: bool) -> None:
     styler = _Styler(styles, visible)
     _STYLERS.difference_update([old for old in list(_STYLERS) if sip.isdeleted(old)])
     _STYLERS.add(styler)
@@ -144,10 +144,9 @@ def group_on_completion(context: QgsProcessingContext, name: str, stack: QgsMapL
 def style_on_completion(context: QgsProcessingContext, path: str, visible: bool = True) -> None:
     """Style the layer at `path` by the ``.qml`` beside it, if it is to be opened when the tool ends."""
     if context.willLoadLayerOnCompletion(path):
-        spare = Path(f"{path}.qml")  # The library writes this one if the usual name is taken.
-        _finish_with(
-            context, path, {"": spare if spare.exists() else Path(path).with_suffix(".qml")}, visible
-        )
+        usual, spare = Path(path).with_suffix(".qml"), Path(f"{path}.qml")
+        # The library writes the spare one if the usual name is taken.
+        _finish_with(context, path, lambda: {"": spare if spare.exists() else usual}, visible)
 
 
 def load_on_completion(context: QgsProcessingContext, path: str, title: str, visible: bool) -> None:
@@ -177,7 +176,7 @@ def load_cloud_on_completion(
     context.temporaryLayerStore().addMapLayer(layer)
     _request(context, layer.id(), title, QgsProcessingUtils.LayerHint.UnknownType)
     styles = {_CLOUD_STYLES[name]: style for name, style in display.styles.items()}
-    _finish_with(context, layer.id(), styles, True)
+    _finish_with(context, layer.id(), lambda: styles, True)
     return True
 
 

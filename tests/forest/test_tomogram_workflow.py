@@ -87,8 +87,10 @@ def test_the_other_methods_maps_follow_the_truth(tmp_path, forest, method, optio
 def test_a_rerun_without_a_cloud_removes_only_its_own_old_one(tmp_path, forest, result, ours):
     old, log = tmp_path / "cube_peaks.las", Log()
     old.write_bytes(result.cloud.read_bytes() if ours else b"a user's file")
+    (copy := tmp_path / "cube_peaks.las.display/ept.json").parent.mkdir()
+    copy.touch()
     ts.tomogram(forest, tmp_path / "cube.tif", cell_size_m=20, feedback=log)
-    assert old.exists() != ours
+    assert old.exists() == copy.exists() != ours
     assert (old.name in str(log.infos)) == ours
 
 

@@ -12,6 +12,7 @@ import tomosar_plugin as ts
 from benchmarks.forest_maps import cells
 from tomosar_plugin.forest.covariance import window_covariance
 from tomosar_plugin.forest.screening import incoherent, pixels_per_look
+from tomosar_plugin.workflows.forests import tile_profiles
 
 KZ = np.arange(10) * 0.085
 CROWN_M = np.arange(18, 30.1, 0.5)
@@ -63,6 +64,17 @@ def test_a_lake_gets_no_trees_and_the_forest_beside_it_keeps_them(tmp_path, meth
     assert cells(found.cube, 20)[1].min() < shore - 50
     assert "no more coherent than noise" in warnings
     assert "height range" not in warnings
+
+
+def test_a_few_faulty_windows_do_not_cost_their_neighbours_the_trees(tmp_path, monkeypatch):
+    def measured(share):
+        random = np.random.default_rng(0)
+        monkeypatch.setattr(tile_profiles, "incoherent", lambda _, looks: random.random(len(looks)) < share)
+        return len(cells(run(tmp_path, forest(), threads=1)[0].rasters["forest_height"])[2])
+
+    whole = measured(0)
+    assert measured(0.05) > 0.9 * whole
+    assert measured(0.5) < 0.1 * whole
 
 
 @pytest.mark.parametrize(

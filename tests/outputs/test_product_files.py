@@ -11,6 +11,7 @@ import tomosar_plugin as ts
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.rasters.raster import Raster, read_layout
 from tomosar_plugin.model.points import PointField
+from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 
 ogr = pytest.importorskip("osgeo.ogr")
 
@@ -95,3 +96,17 @@ def test_no_other_layer_and_no_user_loses_a_style(tmp_path):
     assert styles.pop("mine.qml") == "precious"
     assert "rasterrenderer" in styles.pop("both.qml")
     assert sorted(styles) == ["both.gpkg.qml", "mine.gpkg.qml", "theirs.gpkg.qml"]
+
+
+def test_stack_layers_and_forests_keep_the_users_styles(tmp_path):
+    names, log = ("forest", "copy", "again", "cube", "cube_canopy_top"), Log()
+    for name in names:
+        (tmp_path / f"{name}.qml").write_text("mine")
+    forest = ts.simulate_stack(tmp_path / "forest.tif", scene="forest", blocks=1, feedback=log)
+    ts.import_stack(forest.path, tmp_path / "copy.tif", feedback=log)
+    copy_stack_layer(forest, current_layer(forest), tmp_path / "again.tif", log)
+    ts.tomogram(forest, tmp_path / "cube.tif", cell_size_m=20, feedback=log)
+    for name in names:
+        assert (tmp_path / f"{name}.qml").read_text() == "mine"
+        assert "<rasterrenderer" in (tmp_path / f"{name}.tif.qml").read_text()
+        assert str(log.warnings).count(f" {name}.tif.qml") == 1

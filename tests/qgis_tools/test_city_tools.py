@@ -60,6 +60,13 @@ def test_buildings_are_measured_and_coloured(city, cloud, project):
     assert QgsVectorLayer(one).featureCount() == 1
 
 
+def test_a_style_that_gave_way_to_another_layers_is_applied(cloud, project, tmp_path):
+    (tmp_path / "site.gpkg").touch()
+    opened("rasterisecloud", INPUT=cloud, OUTPUT=str(tmp_path / "site.tif"))
+    assert not (tmp_path / "site.qml").exists()
+    assert only_layer(project).renderer().type() == "singlebandpseudocolor"
+
+
 def test_points_have_series_and_are_coloured_by_velocity(city, cloud, project, tmp_path):
     output = str(tmp_path / "points.gpkg")
     opened("cloudtopoints", INPUT=cloud, OUTPUT=output)

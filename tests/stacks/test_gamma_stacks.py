@@ -191,6 +191,8 @@ def test_bursts_beside_their_mosaics_are_passed_over_and_alone_are_refused(tmp_p
         (images / f"{path.name[:8]}.IW1.rslc.TOPS_par").touch()
     stack = ts.open_stack(images, dem=dem)
     assert [image.band.path.name for image in stack.images] == [f"{day:%Y%m%d}.rslc" for day in DATES]
+    for path in list(images.glob("20200312.rslc*")):
+        shutil.copy(path, images / path.name.replace(".rslc", ".slc"))
     for pattern, first in (("20200312.rslc*", "20200312"), ("????????.rslc*", "20200301")):
         for path in images.glob(pattern):
             path.unlink()

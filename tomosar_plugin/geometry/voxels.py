@@ -7,6 +7,10 @@ import numpy as np
 
 from tomosar_plugin.compiled.kernel import kernel
 from tomosar_plugin.model.arrays import Flags, Floats, Integers
+from tomosar_plugin.model.placed_profiles import FAULTS
+
+_MOST_FAULTY_SHARE = 0.2
+"""A column draws on the profiles of a long strip, so that a few faulty ones must not cost it its heights."""
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,7 @@ class Columns:
         power: float32, (rows, columns, heights), by height above `terrain_m`. NaN where nothing was seen.
         terrain_m: The ellipsoidal height of the reference surface, (rows, columns).
         whole: Which columns were seen from the lowest height to the highest, (rows, columns).
-        faults: The bits of every profile that a column draws on, (rows, columns).
+        faults: The commonest fault of the profiles that a column draws on, or 0 if few have any.
     """
 
     power: Floats
@@ -34,7 +38,7 @@ class Columns:
 def terrain_cells(patches: Iterable[tuple[Floats, Floats]], shape: tuple[int, int]) -> Floats:
     """Return the reference surface in cells, from patches of `upright_columns`' paths and surfaces."""
     totals, weights = np.zeros((2, *shape, 1), np.float32)
-    level, marks = np.zeros(shape, np.float32), np.zeros((2, *shape), np.uint8)
+    level, marks = np.zeros(shape, np.float32), _no_marks(shape)
     for paths, surface_m in patches:
         values, flat = surface_m.astype(np.float32)[:, None].copy(), np.zeros(len(paths))
         faults = np.zeros(len(paths), np.uint8)
@@ -50,20 +54,26 @@ def upright_columns(
     Args:
         patches: Paths, (profiles, 2, 3): row and column as polynomials of the height, constant first;
             each profile's reference surface, (profiles,); float32 power, (profiles, heights);
-            and the bits of its faults, (profiles,).
+            and its fault, (profiles,).
         terrain_m: From `terrain_cells`. On a slope, a sample's height counts from the terrain beneath it.
         heights_m: Evenly spaced and rising.
     """
     totals, weights = np.zeros((2, *terrain_m.shape, len(heights_m)), np.float32)
-    marks, step_m = np.zeros((2, *terrain_m.shape), np.uint8), float(heights_m[1] - heights_m[0])
+    marks, step_m = _no_marks(terrain_m.shape), float(heights_m[1] - heights_m[0])
     for paths, surface_m, power, faults in patches:
         _spread(power, faults, paths, surface_m, heights_m, step_m, terrain_m, totals, weights, marks)
     seen = weights > 0
     with np.errstate(invalid="ignore"):
         power = totals / weights
     unbroken = seen[..., 0] + (seen[..., 1:] > seen[..., :-1]).sum(axis=2) == 1
-    inner = np.s_[1:-1, 1:-1]
-    return Columns(power[inner], terrain_m[inner], ((marks[0] == 3) & unbroken)[inner], marks[1][inner])
+    (ends, drawn), inner = marks, np.s_[1:-1, 1:-1]
+    faulty = drawn[1:].sum(axis=0) > _MOST_FAULTY_SHARE * drawn.sum(axis=0)
+    faults = np.where(faulty, 1 + drawn[1:].argmax(axis=0), 0)
+    return Columns(power[inner], terrain_m[inner], ((ends == 3) & unbroken)[inner], faults[inner])
+
+
+def _no_marks(shape: tuple[int, ...]) -> tuple[Integers, Floats]:
+    return np.zeros(shape, np.uint8), np.zeros((1 + len(FAULTS), *shape), np.float32)
 
 
 @kernel
@@ -77,13 +87,14 @@ def _spread(
     terrain_m: Floats,
     totals: Floats,
     weights: Floats,
-    marks: Integers,
+    marks: tuple[Integers, Floats],
 ) -> None:
     """Add each sample to its eight voxels.
 
-    The first plane of `marks` gets bit 1 from a lowest sample and 2 from a highest. The second gets faults.
+    Of the `marks`, the first gets bit 1 from a lowest sample and 2 from a highest. The second gets each
+    cell's weights, by fault.
     """
-    rows, columns, bands = totals.shape
+    (rows, columns, bands), (ends, drawn) = totals.shape, marks
     for profile in range(len(power)):
         path = paths[profile]
         for sample in range(bands):
@@ -107,8 +118,8 @@ def _spread(
                 for across in range(max(left, 0), min(left + 2, columns)):
                     if not np.isnan(terrain_m[down, across]):
                         share = (1 - abs(row - down)) * (1 - abs(column - across))
-                        marks[0, down, across] |= (sample == 0) + 2 * (sample == bands - 1)
-                        marks[1, down, across] |= faults[profile]
+                        ends[down, across] |= (sample == 0) + 2 * (sample == bands - 1)
+                        drawn[faults[profile], down, across] += share
                         for band in range(max(lower, 0), min(lower + 2, bands)):
                             weight = share * (1 - abs(place - band))
                             totals[down, across, band] += weight * power[profile, sample]

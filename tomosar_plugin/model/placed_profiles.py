@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from tomosar_plugin.model.arrays import Floats, Integers
 
-INCOHERENT, LAYER_OUTSIDE = 1, 2
-"""The bits of a profile's faults: it may be noise alone, or it has a strong layer outside its heights."""
+FAULTS = INCOHERENT, LAYER_OUTSIDE = 1, 2
+"""A profile may be noise alone, or have a strong layer outside its heights."""
 
 
 @dataclass(frozen=True)

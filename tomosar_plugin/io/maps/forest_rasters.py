@@ -64,16 +64,16 @@ class ForestRasters:
             writer.write(np.nan_to_num(cells, nan=NODATA), block)
             self._sample(name, cells)
 
-    def write_styles(self) -> None:
-        """Write a ``.qml`` beside each raster."""
-        style = ramp_style(MAGMA, 0, float(f"{self._range('cube')[1]:.3g}") or 1, "", band=self._shown_band)
-        self._cube.path.with_suffix(".qml").write_text(style, "utf-8")
+    def styles(self) -> dict[str, str]:
+        """Return the text of each map's style by its name, and of the cube's as ``cube``."""
+        brightest = float(f"{self._range('cube')[1]:.3g}") or 1
+        styles = {"cube": ramp_style(MAGMA, 0, brightest, "", band=self._shown_band)}
         for name, (_, unit, colours) in FOREST_MAPS.items():
             low, high = self._range(name)
             reach = max(math.ceil(max(-low, high)), 1)
             centred = name in ("ground_height", "ground_to_volume")
-            style = ramp_style(colours, -reach if centred else min(math.floor(low), 0), reach, unit)
-            self._maps[name].path.with_suffix(".qml").write_text(style, "utf-8")
+            styles[name] = ramp_style(colours, -reach if centred else min(math.floor(low), 0), reach, unit)
+        return styles
 
     def _sample(self, name: str, cells: Floats) -> None:
         self._samples[name].append(cells[~np.isnan(cells)][:: self._stride].copy())

@@ -22,6 +22,7 @@ EARTHLY_M = (-1000.0, 9500.0)
 """The span of the heights that land has."""
 
 _UNITS_M = {"km": 1000.0, "dm": 0.1, "cm": 0.01, "mm": 0.001}
+_UNITS_M |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0)
 _UNITS_M |= dict.fromkeys(("ft", "ftus", "foot", "feet"), 0.3048)  # The US survey foot is 2 ppm longer.
 
 
@@ -30,8 +31,8 @@ def earthly(heights_m: Floats) -> Floats:
     return np.where((heights_m > EARTHLY_M[0]) & (heights_m < EARTHLY_M[1]), heights_m, np.nan)
 
 
-def other_unit_m(layout: RasterLayout) -> float | None:
-    """Return the length of a raster's unit, if it states one that is not the metre."""
+def stated_unit_m(layout: RasterLayout) -> float | None:
+    """Return the length of a raster's unit, if it states one."""
     return next(filter(None, map(_UNITS_M.get, re.findall("[a-z]+", layout.unit.lower()))), None)
 
 
@@ -65,7 +66,7 @@ class Dem:
         stated = terrain.datum or stated_datum(CRS(layout.crs_wkt))
         self._datum = VerticalDatum(stated or ELLIPSOID, self._middle_degrees(), f"the DEM {path}")
         self.datum = self._datum.name if stated else None
-        unit_m = other_unit_m(layout)
+        unit_m = stated_unit_m(layout)
         self._to_datum_unit = unit_m / self._datum.unit_m if unit_m else 1.0
 
     def _middle_degrees(self) -> tuple[float, float]:

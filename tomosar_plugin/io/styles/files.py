@@ -16,6 +16,17 @@ _RASTERS = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".asc", ".nc")
 
 
 def check_style(layer: Path, feedback: Feedback, inputs: Iterable[Path] = ()) -> Path:
+    """Return `style_path`, and warn if QGIS will not find the style there by itself."""
+    style, usual = style_path(layer, inputs), _paths(layer)[0]
+    if style.name != usual.name:
+        feedback.warn(
+            f"The style of {layer.name} goes to {style.name}, so that your own style or another layer keeps "
+            f"{usual.name}. If you add the layer by hand, apply it with Load Style."
+        )
+    return style
+
+
+def style_path(layer: Path, inputs: Iterable[Path] = ()) -> Path:
     """Return the path for the style of an output: ``name.qml``, or ``name.ending.qml`` if that is taken."""
     usual, spare = _paths(layer)
     if usual.exists():
@@ -31,10 +42,6 @@ def check_style(layer: Path, feedback: Feedback, inputs: Iterable[Path] = ()) ->
         raise InputError(
             f"The style {spare} is your own, and would be lost. Move it, or choose another name."
         )
-    feedback.warn(
-        f"The style of {layer.name} goes to {spare.name}, so that your own style or another layer keeps "
-        f"{usual.name}. If you add the layer by hand, apply it with Load Style."
-    )
     return check_output(spare, inputs=inputs)
 
 

@@ -41,7 +41,7 @@ class CellTally:
 
     def add(self, columns: Columns, heights: ForestHeights) -> None:
         """Count a block's cells."""
-        whole, noise = columns.whole.ravel(), (columns.faults.ravel() & INCOHERENT) > 0
+        whole, noise = columns.whole.ravel(), columns.faults.ravel() == INCOHERENT
         topped, measured = np.isfinite(heights.canopy_top), np.isfinite(heights.forest_height)
         cells = {
             "seen": np.isfinite(columns.power).any(axis=2),

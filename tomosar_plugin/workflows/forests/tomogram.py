@@ -113,7 +113,7 @@ def tomogram(
     """
     feedback, threads = feedback or Feedback(), thread_count(threads)
     stack = as_stack(stack, feedback)
-    outputs = TomogramOutputs(stack, output, cloud)
+    outputs = TomogramOutputs(stack, output, cloud, feedback)
     rule = HeightRule(
         check_positive("canopy loss", canopy_loss_db), check_positive("ground tolerance", ground_tolerance_m)
     )

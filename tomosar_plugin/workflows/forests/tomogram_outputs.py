@@ -8,11 +8,12 @@ from functools import partial
 from pathlib import Path
 
 from tomosar_plugin.io.atomic import Staging, check_output
-from tomosar_plugin.io.clouds.display import stage_cloud
+from tomosar_plugin.io.clouds.display import stage_cloud, withdraw_display
 from tomosar_plugin.io.clouds.las import read_header, write_cloud
 from tomosar_plugin.io.maps.cube import cube_layout, map_path
 from tomosar_plugin.io.maps.forest_rasters import FOREST_MAPS, ForestRasters
 from tomosar_plugin.io.rasters.raster import BLOCK
+from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.points import Points
@@ -47,11 +48,12 @@ class TomogramResult:
 class TomogramOutputs:
     """Refuses outputs that cannot be written or would replace an input. Making one writes nothing."""
 
-    def __init__(self, stack: Stack, output: str | os.PathLike[str], cloud: bool) -> None:
+    def __init__(self, stack: Stack, output: str | os.PathLike[str], cloud: bool, feedback: Feedback) -> None:
         check = partial(check_output, inputs=stack.files)
         self.cube = check(output, suffixes=(".tif", ".tiff"))
         self._maps = {name: check(map_path(self.cube, name)) for name in FOREST_MAPS}
-        self._styles = [check(path.with_suffix(".qml")) for path in (self.cube, *self._maps.values())]
+        layers = {"cube": self.cube, **self._maps}
+        self._styles = {name: check_style(path, feedback, stack.files) for name, path in layers.items()}
         self._peaks = self.cube.with_name(f"{self.cube.stem}_peaks.las")
         self._cloud = check(self._peaks) if cloud else None
 
@@ -61,8 +63,6 @@ class TomogramOutputs:
         """Make the cube block by block, and stage every file."""
         heights_m = blocks.heights_m
         layout = cube_layout(blocks.grid, heights_m, blocks.frame.crs.to_wkt(), provenance)
-        for style in self._styles:
-            staging.stage(style)
         maps = {name: staging.stage(path) for name, path in self._maps.items()}
         with ExitStack() as opened:
             rasters = ForestRasters(
@@ -80,10 +80,12 @@ class TomogramOutputs:
                 )
             for _ in peaks:
                 pass
-            rasters.write_styles()
+            for name, text in rasters.styles().items():
+                staging.stage(self._styles[name]).write_text(text, "utf-8")
             feedback.check()
         if not self._cloud and _holds_peaks(self._peaks):
             staging.withdraw(self._peaks)
+            withdraw_display(staging, self._peaks)
             feedback.info(f"Removing {self._peaks.name}, the peaks of the cube that this run replaces.")
         return TomogramResult(self.cube, self._maps, self._cloud, tuple(heights_m.tolist()))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.rasters.raster import BLOCK, Raster, RasterWriter
 from tomosar_plugin.io.stack.layer import layer_layout, read_stack_layer
+from tomosar_plugin.io.styles.files import check_style, our_styles
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.stack import Stack
@@ -14,9 +15,9 @@ from tomosar_plugin.model.window import Window
 
 
 def current_layer(stack: Stack) -> Path | None:
-    """Return the stack's layer if it has a style, shows just these pixels, and is no older than they are."""
+    """Return the stack's layer if it has our style, shows just these pixels, and is not older."""
     layer = stack.path
-    if layer is None or not layer.with_suffix(".qml").is_file():
+    if layer is None or not our_styles(layer):
         return None
     try:
         same = replace(read_stack_layer(layer), screen=None) == replace(stack, screen=None)
@@ -35,5 +36,5 @@ def copy_stack_layer(stack: Stack, source: Path, target: Path, feedback: Feedbac
             for done, tile in enumerate(tiles, 1):
                 writer.write(picture.read(tile), tile)
                 feedback.step(done / len(tiles))
-        shutil.copyfile(source.with_suffix(".qml"), staging.stage(target.with_suffix(".qml")))
+        shutil.copyfile(our_styles(source)[-1], staging.stage(check_style(target, feedback)))
     return replace(stack, path=target)

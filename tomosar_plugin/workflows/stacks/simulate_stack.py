@@ -16,6 +16,7 @@ from tomosar_plugin.io.demo.forest import DEM, FOREST_FILES, KZ, TRACKS, write_f
 from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
+from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback, Relay
 from tomosar_plugin.model.stack import FEWEST_IMAGES, Stack
@@ -103,14 +104,13 @@ def simulate_stack(
     if not 15 <= settings.viewing.incidence_deg <= 70:
         raise InputError(f"The incidence angle is {settings.viewing.incidence_deg:g}. Give 15 to 70 degrees.")
     layer = check_output(output, suffixes=(".tif", ".tiff"))
-    files = _checked_files(layer)
+    files, style = _checked_files(layer), check_style(layer, feedback)
     with staged_outputs(feedback) as staging:
         with memory_budget(memory_mb, threads, simulation_needs(settings.images), feedback) as budget:
             seconds, disk_bytes = simulation_costs(scene, settings.blocks, settings.images)
             announce(budget, seconds / budget.threads, layer, disk_bytes, feedback)
             sources = write(staging.stage(files.folder), settings, budget.threads, feedback.part(0, _IMAGED))
         _withdraw_earlier_files(files, staging)
-        staging.stage(layer.with_suffix(".qml"))
         quiet = _Quiet(feedback).part(_IMAGED, 1)
         build_stack(
             **sources,
@@ -120,6 +120,7 @@ def simulate_stack(
             memory_mb=memory_mb,
             feedback=quiet,
         )
+        staging.stage(layer).with_suffix(".qml").replace(staging.stage(style))
     feedback.info(f"Simulated {settings.images} images of a {scene}. The truth is in {files.folder}.")
     return open_stack(layer, feedback=_Quiet(Feedback()))
 
@@ -156,7 +157,7 @@ _SCENES = {
 def _checked_files(layer: Path) -> CityFiles:
     """Refuse a data folder that cannot be written, or that holds the user's own files under our names."""
     files = CityFiles.beside(layer)
-    for path in (layer.with_suffix(".qml"), files.table, files.dem, files.truth, files.footprints):
+    for path in (files.table, files.dem, files.truth, files.footprints):
         check_output(path)
     for name in FOREST_FILES:
         check_output(files.folder / name)

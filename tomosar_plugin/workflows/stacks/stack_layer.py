@@ -21,6 +21,7 @@ from tomosar_plugin.io.stack.layer import SUFFIXES, layer_layout, write_layer_st
 from tomosar_plugin.io.stack.placed_picture import PlacedPicture, PlacedTile, write_placed_tile
 from tomosar_plugin.io.stack.radar_picture import HEIGHT_BAND, VALUE_BAND, RadarPicture
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.io.styles.files import check_style, style_path
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
@@ -40,7 +41,7 @@ _READING_SHARE = 0.7
 def check_layer_output(output: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Path:
     """Return the absolute path of a stack layer to be, or refuse it."""
     target = check_output(output, suffixes=SUFFIXES, inputs=inputs)
-    check_output(target.with_suffix(".qml"))
+    style_path(target)
     return target
 
 
@@ -81,7 +82,7 @@ def draw_stack_layer(stack: Stack, target: Path, threads: int, feedback: Feedbac
             layer.write_from_orbit(reader.view, staging.scratch(target) / "radar.tif", feedback)
         else:
             layer.write_from_pixels(staging.scratch(target) / "radar.tif", feedback)
-        write_layer_style(staging.stage(target.with_suffix(".qml")), *layer.stretch())
+        write_layer_style(staging.stage(check_style(target, feedback)), *layer.stretch())
     return replace(stack, path=target)
 
 

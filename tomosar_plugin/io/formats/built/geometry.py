@@ -15,7 +15,7 @@ from tomosar_plugin.io.formats.built.tracks import Track
 from tomosar_plugin.io.formats.options import ImportOptions, chosen_terrain, terrain_name
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.stack.bands import OpenFiles
-from tomosar_plugin.io.stack.dem import other_unit_m
+from tomosar_plugin.io.stack.dem import stated_unit_m
 from tomosar_plugin.io.stack.pixel_values import open_pixel_values
 from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
@@ -76,7 +76,7 @@ def _pixel_terrain(dem: Path, datum: str | None, feedback: Feedback) -> Terrain:
             f"The DEM {dem} is on the images' own pixels, where heights must be above the ellipsoid and not "
             f"{datum}. Give a DEM that has a CRS."
         )
-    if other_unit_m(layout := read_layout(dem)):
+    if stated_unit_m(layout := read_layout(dem)) not in (None, 1):
         raise InputError(
             f"The DEM {dem} is on the images' own pixels, where heights must be in metres and not "
             f"{layout.unit!r}. Convert it, or give a DEM that has a CRS."

@@ -88,7 +88,10 @@ def _named_day(entry: Entry) -> tuple[date, ...]:
 
 
 def _joined(entries: list[Entry]) -> list[Entry]:
-    """Leave out the files of bursts, which have a ``tops_par`` too. Their date must have a mosaic."""
+    """Leave out the files of bursts, which have a ``tops_par`` too. Their date must have a mosaic.
+
+    That of resampled bursts must be resampled too.
+    """
     marked = {
         path.with_name(path.name[: found.start()].lower())
         for folder in {entry.image.parent for entry in entries}
@@ -97,10 +100,10 @@ def _joined(entries: list[Entry]) -> list[Entry]:
     }
     bursts = [entry for entry in entries if entry.image.with_name(entry.image.name.lower()) in marked]
     mosaics = [entry for entry in entries if entry not in bursts]
-    days = set(map(_named_day, mosaics))
-    if alone := [entry.image for entry in bursts if _named_day(entry) not in days]:
+    joined = {(_named_day(entry), stage) for entry in mosaics for stage in (False, is_resampled(entry))}
+    if alone := [entry.image for entry in bursts if (_named_day(entry), is_resampled(entry)) not in joined]:
         raise InputError(
-            f"{alone[0]} holds bursts, and its date has no mosaic. Join them with SLC_mosaic_S1_TOPS, "
+            f"{alone[0]} holds bursts, and has no mosaic. Join them with SLC_mosaic_S1_TOPS, "
             "or list the dates to use in an SLC table."
         )
     return mosaics
