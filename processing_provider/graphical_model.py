@@ -18,11 +18,14 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QPointF
 from qgis.PyQt.QtGui import QIcon
 
+from tomosar_plugin import TomoSARError
+
 from .algorithms.import_stack import STACK
 from .algorithms.shared_parameters import LOAD_RESULTS
 from .algorithms.tool import GROUPS, help_html
 from .dependencies import installation_advice
 from .loading import group_on_completion, load_on_completion, style_on_completion
+from .model_outputs import check_model_outputs
 from .parameters import Call
 from .recipes import Recipe, Step
 
@@ -110,12 +113,16 @@ class Model(QgsProcessingModelAlgorithm):
     ) -> dict[str, Any]:
         """Run the steps, and arrange what will be opened. A failure names its cause on every QGIS."""
         log = _ErrorLog(feedback or QgsProcessingFeedback())
+        call = Call(self, parameters, context, log)
+        try:
+            check_model_outputs(call)
+        except (TomoSARError, OSError) as error:
+            raise QgsProcessingException(str(error)) from None
         try:
             results: dict[str, Any] = super().processAlgorithm(parameters, context, log)
         except QgsProcessingException as failure:
             causes = [error for error in log.errors[:1] if error not in str(failure)]
             raise QgsProcessingException(": ".join([str(failure), *causes])) from None
-        call = Call(self, parameters, context, log)
         loading = LOAD_RESULTS.read(call)
         self._label_outputs(context, visible=not loading)
         for step in self._recipe.steps:

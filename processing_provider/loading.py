@@ -1,5 +1,6 @@
 """Put a run's results on the map: styled, and together in one named group."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from itertools import count
@@ -59,6 +60,14 @@ class _Group:
         self._node.insertChildNode(place, node.clone())
         node.parent().removeChildNode(node)
 
+    def replace_emptied(self, root: QgsLayerTreeGroup) -> None:
+        """Take the name of an earlier run's group, once all its layers have been replaced."""
+        for other in root.findGroups():
+            earlier = re.fullmatch(rf"{re.escape(self._name)}( \(\d+\))?", other.name())
+            if earlier and self._node is not None and not other.children():
+                self._node.setName(other.name())
+                root.removeChildNode(other)
+
 
 def _rank(node: QgsLayerTreeLayer) -> tuple[bool, bool]:
     return not isinstance(node.layer(), QgsPointCloudLayer), not node.itemVisibilityChecked()
@@ -75,16 +84,20 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
     def postProcessLayer(
         self, layer: QgsMapLayer, context: QgsProcessingContext, feedback: QgsProcessingFeedback
     ) -> None:
+        if not isinstance(layer, QgsPointCloudLayer):
+            # After a rerun, QGIS hands over the layer that still has the replaced file open.
+            layer.setDataSource(layer.source(), layer.name(), layer.providerType())
         _apply_styles(layer, self._styles(), feedback)
         root = context.project().layerTreeRoot() if context.project() else None
         if root is None or (node := root.findLayer(layer.id())) is None:
             return
         node.setItemVisibilityChecked(self._visible)
         node.setExpanded(self._visible)
-        if group := next((each.group for each in _stylers(context) if each.group), None):
-            group.adopt(node, root)
         if isinstance(layer, QgsPointCloudLayer):
             _remove_outdated(layer, context.project())
+        if group := next((each.group for each in _stylers(context) if each.group), None):
+            group.adopt(node, root)
+            group.replace_emptied(root)
 
 
 _STYLERS: set[_Styler] = set()

@@ -58,7 +58,9 @@ class Recipe:
     steps: Sequence[Step]
 
 
-_IMPORT = Step("import", "importstack", ("INPUT", "FOLDER", "STACK", "DEM", "DEM_DATUM", "EXTENT"))
+_IMPORT = Step(
+    "import", "importstack", ("INPUT", "FOLDER", "STACK", "DEM", "DEM_DATUM", "TERRAIN_HEIGHT", "EXTENT")
+)
 _HEIGHTS = ("HEIGHT_MIN", "HEIGHT_MAX")
 _SOURCE = tr("Give a product of SNAP, GAMMA, ISCE2 or MiaplPy with a DEM, or else a stack layer.")
 _EDITING = tr("To change other settings, right-click the model in the toolbox and open a copy of it.")

@@ -38,8 +38,8 @@ class BuildingStats(Tool):
         tr("Gives each footprint its building's height and motion, with counts and standard errors."),
         tr(
             "The height, sar_height, is that of the highest large roof above the ground around the building. "
-            "It is empty where the radar saw too little of either. Then sar_top_height tells how high its "
-            "walls were seen."
+            "It is empty where the radar saw too little of either. Without a roof, sar_top_height tells how "
+            "high its walls were seen. Without ground, subtract a terrain model from sar_top_z."
         ),
     )
 
@@ -49,9 +49,9 @@ class BuildingStats(Tool):
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the layer."""
-        cloud, (footprints, layer), output = CLOUD_INPUT.read(call), FOOTPRINTS.read(call), OUTPUT.read(call)
+        cloud, footprints, output = CLOUD_INPUT.read(call), FOOTPRINTS.read(call), OUTPUT.read(call)
         run_on_thread(
-            lambda feedback: ts.building_stats(cloud, footprints, output, layer=layer, feedback=feedback),
+            lambda feedback: ts.building_stats(cloud, footprints, output, feedback=feedback),
             call.feedback,
         )
         return {OUTPUT.name: str(output)}

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
+    QgsFeatureRequest,
+    QgsFileUtils,
     QgsGeometry,
     QgsProcessing,
     QgsProcessingFeatureSource,
@@ -14,12 +16,16 @@ from qgis.core import (
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterRasterLayer,
     QgsProcessingParameterVectorDestination,
+    QgsProcessingUtils,
     QgsRasterLayer,
+    QgsVectorFileWriter,
 )
 
 from ..loading import style_on_completion
 from ..translation import tr
 from .base import Call, Parameter
+
+_LONGEST_NAME = 60
 
 
 class _RasterInput(Parameter):
@@ -103,14 +109,34 @@ class Features(Parameter):
 class FeatureFile(Features):
     """Features that the library reads by itself."""
 
-    def read(self, call: Call) -> tuple[Path, str | None]:
-        """Return a file that holds them, and the layer's name in it if it needs one."""
-        self._source(call)
-        # With no format named as compatible, QGIS makes a copy with its own CRS, edits and selection.
-        path, layer = call.algorithm.parameterAsCompatibleSourceLayerPathAndLayerName(
-            *self._where(call), [], "gpkg", call.feedback
+    def read(self, call: Call) -> Path:
+        """Return a copy of them, with the CRS, the edits and the selection that they have in QGIS."""
+        source, transforms = self._source(call), call.context.transformContext()
+        if not source.sourceCrs().isValid():
+            raise self.refusal(tr("{name} has no CRS. Assign it its own.").format(name=source.sourceName()))
+        name = QgsFileUtils.stringToSafeFilename(source.sourceName())[:_LONGEST_NAME]
+        path = QgsProcessingUtils.generateTempFilename(f"{name or self.name}.gpkg")
+        options = QgsVectorFileWriter.SaveVectorOptions()
+        options.driverName, options.layerName, options.layerOptions = "GPKG", "features", _own_columns(source)
+        writer = QgsVectorFileWriter.create(
+            path, source.fields(), source.wkbType(), source.sourceCrs(), transforms, options
         )
-        return Path(path), layer or None
+        features = source.getFeatures(QgsFeatureRequest(), source.Flag.FlagSkipGeometryValidityChecks)
+        if not all(map(writer.addFeature, features)) or writer.errorMessage():
+            raise self.refusal(tr("it cannot be copied: {why}").format(why=writer.errorMessage()))
+        return Path(path)
+
+
+def _own_columns(source: QgsProcessingFeatureSource) -> list[str]:
+    """Rename the GeoPackage's own columns where fields have their names. A merged layer repeats its fid."""
+    fields = source.fields()
+    key = fields.lookupField("fid")
+    values = source.uniqueValues(key) if key >= 0 else set()
+    is_key = len(values) == source.featureCount() and all(
+        isinstance(each, int) and each > 0 for each in values
+    )
+    options = ["FID=sar_fid"] if key >= 0 and not is_key else []
+    return options + ["GEOMETRY_NAME=sar_geom"] * (fields.lookupField("geom") >= 0)
 
 
 class _LayerOutput(Parameter):

@@ -94,6 +94,8 @@ def test_where_no_ground_is_seen_there_is_motion_but_no_height(tmp_path, height_
     assert np.isnan(found_m)
     assert velocity > 0
     assert "no ground" in log.warnings[0]
+    top_m = rows(tmp_path / "buildings.gpkg", "SELECT sar_top_z FROM buildings")[0, 0]
+    assert top_m >= height_m - 1
 
 
 def test_a_lower_neighbour_is_not_the_ground(tmp_path):

@@ -64,6 +64,27 @@ def test_the_filter_drops_wrong_points_and_changes_none(city):
     assert provenance(city.filtered)["steps"][0]["max_surface_distance_m"] > 0
 
 
+@pytest.mark.parametrize("method", ["bayesian", "sl1mmer"])
+def test_points_held_at_an_end_of_the_range_are_warned_of_and_dropped(city, tmp_path, method):
+    search, log = replace(SEARCH, height_m=(-10, 20)), Log()
+    cloud = ts.invert(city.stack, search, tmp_path / "low.las", method=method, feedback=log).cloud
+    assert "at an end of the height range" in str(log.warnings)
+    limits = {"max_height_std_m": 1e9, "drop_isolated": False, "drop_range_ends": True}
+    before, after = (
+        laspy.read(path)["height_above_ref"]
+        for path in (cloud, ts.filter_cloud(cloud, tmp_path / "kept.las", **limits))
+    )
+    assert (after > 19.5).sum() < 0.1 * (before > 19.5).sum()
+    assert (abs(after) < 3).sum() > 0.99 * (abs(before) < 3).sum()
+
+
+def test_heights_that_look_like_altitudes_are_warned_of(city, tmp_path):
+    area, log = ts.Area.from_extent(0, 0, 1, 1), Log()
+    with pytest.raises(ts.InputError, match="outside the stack"):
+        ts.invert(city.stack, ts.Search((600, 700)), tmp_path / "high.las", area=area, feedback=log)
+    assert "not from sea level" in log.warnings[0]
+
+
 def test_small_tiles_and_batches_keep_the_same_points(city, tmp_path, monkeypatch):
     monkeypatch.setattr(point_tiles, "POINTS_PER_TILE", 3000)
     monkeypatch.setattr(las, "_POINTS_AT_ONCE", 700)
@@ -84,7 +105,7 @@ def test_given_limits_are_applied_exactly(city, tmp_path):
     every = laspy.read(city.cloud)
     good = (every["coherence"] >= 0.8) & (every["snr_db"] >= 3) & (every["height_std"] <= 0.7)
     assert kept.tobytes() == every.points.array[good].tobytes()
-    every["height_above_ref"] = np.where(np.arange(len(every)) < 10, 100, 1)
+    every["height_above_ref"] = np.where(np.arange(len(every)) < 10, 100, 45)
     every.write(tmp_path / "held.las")
     limits = {"max_height_std_m": 1e9, "drop_isolated": False, "drop_range_ends": True}
     assert (

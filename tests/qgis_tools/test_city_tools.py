@@ -4,6 +4,7 @@ import laspy
 import numpy as np
 import pytest
 from qgis.core import (
+    QgsCoordinateReferenceSystem,
     QgsFileUtils,
     QgsProcessingContext,
     QgsProcessingException,
@@ -58,6 +59,31 @@ def test_buildings_are_measured_and_coloured(city, cloud, project):
         "buildingstats", INPUT=cloud, FOOTPRINTS=QgsProcessingFeatureSourceDefinition(chosen.id(), True)
     )
     assert QgsVectorLayer(one).featureCount() == 1
+
+
+@pytest.mark.parametrize("kind", ["integer", "string"])
+def test_footprints_whose_fid_repeats_are_all_kept(kind, city, cloud):
+    found = QgsVectorLayer(str(Path(city["OUTPUT"]).with_name("city_data") / "footprints.geojson"))
+    merged = QgsVectorLayer(f"Polygon?field=fid:{kind}&field=geom:string", "my/plan", "memory")
+    for each in found.getFeatures():
+        each.setFields(merged.fields())
+        each.setAttributes([1, "kept"])
+        merged.dataProvider().addFeature(each)
+    merged.setCrs(QgsCoordinateReferenceSystem())
+    with pytest.raises(QgsProcessingException, match="my/plan has no CRS"):
+        run("buildingstats", INPUT=cloud, FOOTPRINTS=merged)
+    merged.setCrs(found.crs())
+    result = QgsVectorLayer(run("buildingstats", INPUT=cloud, FOOTPRINTS=merged)["OUTPUT"])
+    kept = [(int(each["fid"]), each["geom"]) for each in result.getFeatures()]
+    assert kept == [(1, "kept")] * found.featureCount()
+
+
+def test_a_rerun_shows_the_new_features(cloud, project, tmp_path):
+    fewer = run("filtercloud", INPUT=cloud, MIN_SNR=12, LOAD_RESULTS=False)["OUTPUT"]
+    for source in (cloud, fewer):
+        opened("cloudtopoints", INPUT=source, OUTPUT=str(tmp_path / "points.gpkg"))
+        shown = list(project.mapLayers().values())
+        assert {len(list(each.getFeatures())) for each in shown} == {len(laspy.read(source))}
 
 
 def test_a_style_that_gave_way_to_another_layers_is_applied(cloud, project, tmp_path):

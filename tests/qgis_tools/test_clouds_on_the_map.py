@@ -90,7 +90,7 @@ def test_a_rewritten_cloud_replaces_its_layer_and_shows_the_new_points(name, pro
     layer = load(write_square(tmp_path / name, side=70, east_m=-50), project)
     assert quarters(layer) == [VIRIDIS[-1], VIRIDIS[0]] * 2
     assert list(project.mapLayers()) == [layer.id()]
-    assert project.layerTreeRoot().findLayer(layer).parent().name() == "A <b> & c (2)"
+    assert [group.name() for group in project.layerTreeRoot().children()] == ["A <b> & c"]
 
 
 def test_a_project_keeps_the_cloud_and_its_styles_when_its_folder_moves(project, tmp_path):

@@ -11,8 +11,9 @@ from qgis.core import (
     QgsProcessingModelAlgorithm,
     QgsRasterLayer,
 )
+from recorder import Recorder
 from test_raw_files_to_cloud import Town
-from tool_runs import algorithm, run, wait_until
+from tool_runs import algorithm, drawn, run, wait_until
 
 import tomosar_plugin as ts
 
@@ -94,6 +95,41 @@ def test_a_saved_copy_runs(forest, tmp_path):
     results = processing.run(saved, {"STACK": forest, "profiles:CUBE": "TEMPORARY_OUTPUT"})
     heights = QgsRasterLayer(results["CHILD_RESULTS"]["profiles"]["FOREST_HEIGHT"])
     assert 6 < heights.dataProvider().bandStatistics(1).mean < 32
+
+
+@pytest.mark.parametrize(
+    ("outputs", "words"),
+    [
+        ({"surface:SURFACE": "city_data/dem.tif"}, "is also an input"),
+        ({"calibrate:STACK": "city.tif"}, "is also an input"),
+        ({"calibrate:STACK": "same.tif", "surface:SURFACE": "same"}, "Two outputs"),
+        ({"surface:SURFACE": "surface.asc"}, "must end in"),
+    ],
+)
+def test_a_model_refuses_its_outputs_before_its_first_step(outputs, words, city):
+    folder, log = Path(city["OUTPUT"]).parent, Recorder()
+    before = {path: path.stat().st_mtime_ns for path in folder.rglob("*.tif")}
+    with pytest.raises(QgsProcessingException, match=words):
+        run("citymodel", log, STACK=city["OUTPUT"], **{name: folder / each for name, each in outputs.items()})
+    assert {path: path.stat().st_mtime_ns for path in folder.rglob("*.tif")} == before
+    assert log.progress() == 0
+
+
+def test_a_model_keeps_the_dem_that_it_is_given(tmp_path):
+    dem = Town(heading_deg=192).write_dem(tmp_path / "dem.tif")
+    with pytest.raises(QgsProcessingException, match="is also an input"):
+        run("forestmodel", FOLDER=tmp_path, DEM=dem, **{"profiles:CUBE": dem})
+
+
+def test_a_rerun_shows_the_new_maps_in_the_old_groups_place(forest, project, tmp_path):
+    for window_m in (10, 20):
+        run("forestmodel", load=True, STACK=forest, WINDOW=window_m, **{"profiles:CUBE": tmp_path / "c.tif"})
+        assert [group.name() for group in project.layerTreeRoot().findGroups()] == ["Forest model"]
+        (shown,) = project.mapLayersByName("Forest height")
+        copy = QgsRasterLayer(str(shutil.copy(shown.source(), tmp_path / f"copy{window_m}.tif")))
+        copy.setRenderer(shown.renderer().clone())
+        assert shown.extent() == copy.extent()
+        assert drawn(shown) == drawn(copy)
 
 
 def test_a_model_without_a_stack_says_so():

@@ -87,8 +87,10 @@ def _heights(roof: _Surface | None, ground: _Surface | None, z_m: Floats) -> dic
     for name, surface in (("roof", roof), ("ground", ground)):
         if surface:
             found |= {f"{name}_z": surface.z_m, f"{name}_points": surface.points}
-    if ground and len(z_m) >= _FEWEST_POINTS:
-        found["top_height"] = np.sort(z_m)[-_FEWEST_POINTS] - ground.z_m
+    if len(z_m) >= _FEWEST_POINTS:
+        found["top_z"] = np.sort(z_m)[-_FEWEST_POINTS]
+        if ground:
+            found["top_height"] = found["top_z"] - ground.z_m
     if roof and ground:
         found |= {"height": roof.z_m - ground.z_m, "height_std": math.hypot(roof.std_m, ground.std_m)}
     return found

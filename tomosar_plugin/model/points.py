@@ -1,10 +1,11 @@
 """Scatterers on the map."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.model.arrays import Flags, Floats, Integers
@@ -85,6 +86,14 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def at_ends(self, ends_m: Sequence[float]) -> Flags:
+        """Return which lie within two standard deviations of an end of the searched heights.
+
+        A fit is stopped at the end itself, and a posterior mean just short of it.
+        """
+        apart_m = abs(self.fields["height_above_ref"][:, None] - np.array(ends_m, np.float32))
+        return np.asarray((apart_m <= 2 * self.fields["height_std"][:, None]).any(axis=1))
 
     def take(self, chosen: Flags) -> "Points":
         """Return some of the points."""

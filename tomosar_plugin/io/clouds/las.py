@@ -69,6 +69,8 @@ def read_header(path: Path) -> tuple[laspy.LasHeader, dict[str, Any]]:
     """Return a cloud's header and its provenance, which is empty if the cloud is not one of ours."""
     try:
         with path.open("rb") as file:
+            if file.peek(4)[:4] != b"LASF":
+                raise ValueError("it is not a point cloud")
             header = laspy.LasHeader.read_from(file)
     except _UNREADABLE as error:
         raise InputError(f"The cloud {path} cannot be read: {error}. Give a LAS or LAZ file.") from error

@@ -124,5 +124,6 @@ def _no_terrain_warning(flattening: str, typical_m: float) -> str:
         )
     return (
         f"There is no DEM and no elevation band, so heights count from a level surface {typical_m:.0f} m "
-        "above the ellipsoid. Give a DEM unless the ground is flat."
+        "above the ellipsoid. Ground at another height is misplaced on the map by as much or more, or lost. "
+        "Give a DEM, or the constant height of flat ground."
     )

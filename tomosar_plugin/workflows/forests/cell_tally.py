@@ -17,8 +17,9 @@ _FINDINGS = {
         "that changed between the images. Where there is forest, widen the window or leave out distant dates."
     ),
     "outside": (
-        "have no heights, as a strong layer lies at or beyond an end of the height range. Widen the range. "
-        "Over a DEM that follows the trees, lower the lowest height by a tree's height."
+        "have no heights, as a strong layer lies at or beyond an end of the height range. Check that the "
+        "stack is phase-calibrated, or widen the range. Over a DEM that follows the trees, lower the lowest "
+        "height by a tree's height."
     ),
     "lost": (
         "have a canopy top but no forest height, as no ground shows near the stack's terrain. Over a DEM of "

@@ -45,6 +45,7 @@ from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.resume import TileRun, claim_output
 from tomosar_plugin.workflows.running.tiles import thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
+from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 if TYPE_CHECKING:
@@ -121,11 +122,14 @@ def tomogram(
     with StackReader(stack) as reader:
         kz_samples = reader.kz_samples()
         heights_m = plan_heights(kz_samples, height_m, height_step_m)
+        warn_if_above_ground(stack, (heights_m[0], heights_m[-1]), feedback)
         span_m = min(float(heights_m[0]), 0), max(float(heights_m[-1]), 0)
         cropped = crop_to_area(stack, area, span_m, feedback=feedback)
         tiles = _tiles(stack.window, cropped.window, tile_size)
         tiles = tiles_in_area(reader, tiles, outline, span_m, feedback) if outline else tiles
     report_plan(heights_m, sampling, feedback)
+    if stack.screen is None:
+        feedback.info("The images are taken as phase-calibrated. If they are not, the heights mean nothing.")
     frame = MapFrame(stack.centre, crs, vertical_datum)
     if not frame.made_for_scene:
         feedback.warn(f"The scene lies outside the area of the CRS {frame.crs.name}. Check the CRS.")

@@ -7,8 +7,6 @@ from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.provenance import described_stack
 from tomosar_plugin.io.stack.reader import StackReader
@@ -33,6 +31,7 @@ from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.resume import TileRun, claim_output
 from tomosar_plugin.workflows.running.tiles import thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
+from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.stack_health import warn_if_unhealthy
 
@@ -98,6 +97,7 @@ def invert(
     """
     feedback, threads = feedback or Feedback(), thread_count(threads)
     stack = as_stack(stack, feedback)
+    warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
     tiles, outline = _tiles(stack.window, tile_size), Outline(area) if area else None
     outputs = InversionOutputs(
@@ -166,12 +166,12 @@ def _stream(found: Iterable[tuple[Points, int]], search: Search, feedback: Feedb
     unplaced = total = at_limits = 0
     for points, lost in found:
         unplaced, total = unplaced + lost, total + len(points)
-        at_limits += int(np.isin(points.fields["height_above_ref"], np.array(search.height_m, "f4")).sum())
+        at_limits += int(points.at_ends(search.height_m).sum())
         yield points
     if at_limits > 0.01 * total:
         feedback.warn(
-            f"{at_limits:,} of {total:,} points lie at an end of the height range, where their fit was "
-            "stopped. They may belong beyond it. Widen the range, or filter them out."
+            f"{at_limits:,} of {total:,} points lie at an end of the height range. "
+            "They may belong beyond it. Widen the range, or filter them out."
         )
     if unplaced:
         feedback.warn(

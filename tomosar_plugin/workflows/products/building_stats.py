@@ -74,7 +74,7 @@ def building_stats(
 
 def _fields(source: CloudSource, outlines: Footprints) -> dict[str, bool]:
     measures = [f"{name}{end}" for name in ("height", *source.motions) for end in ("", "_std")]
-    names = [*measures, "top_height", "roof_z", "ground_z", "points", "roof_points", "ground_points"]
+    names = [*measures, "top_height", "top_z", "roof_z", "ground_z", "points", "roof_points", "ground_points"]
     fields = {_PREFIX + name: name.endswith("points") for name in names}
     if taken := [name for name in outlines.field_names if name.lower() in fields]:
         raise InputError(f"The footprints have {', '.join(taken)} already. Rename or delete those fields.")
@@ -114,8 +114,8 @@ class _Survey:
         )
         if self._groundless:
             feedback.warn(
-                f"{self._groundless:,} building(s) show a roof but no ground within {GROUND_REACH_M:g} m, "
-                "and have no height. Subtract a terrain model from their sar_roof_z."
+                f"{self._groundless:,} building(s) show points but no ground within {GROUND_REACH_M:g} m, "
+                "and have no height. Subtract a terrain model from their sar_roof_z or sar_top_z."
             )
 
     def _around(self, rings_m: Polygon, reach_m: float) -> Iterator[tuple[Key, Integers, Records]]:
@@ -145,8 +145,8 @@ class _Survey:
         fields = {name: table[name] for name in (*self._names, "depth")}
         found = describe_building(rings_m, table["place"], fields, self._source.motions)
         self.seen += 1
-        self._groundless += "roof_z" in found and "ground_z" not in found
+        self._groundless += "top_z" in found and "ground_z" not in found
         self.heights_m += [found["height"]] if "height" in found else []
-        for name in found.keys() & {"roof_z", "ground_z"}:
+        for name in found.keys() & {"top_z", "roof_z", "ground_z"}:
             found[name] /= self._source.unit_m[2]
         return {_PREFIX + name: round(value, 4) for name, value in found.items()}

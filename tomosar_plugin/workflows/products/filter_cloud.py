@@ -29,7 +29,7 @@ _WORDS = {
     "max_height_std_m": "a standard deviation of height of at most {:.3g} m",
     "max_neighbour_distance_m": "a mean distance to their neighbours of at most {:.3g} m",
     "max_surface_distance_m": "a distance from their neighbours' surface of at most {:.3g} m",
-    "range_ends_m": "a height other than the range's ends, {0[0]:g} and {0[1]:g} m",
+    "range_ends_m": "a height clear of the range's ends, {0[0]:g} and {0[1]:g} m",
 }
 
 
@@ -44,7 +44,7 @@ class _Limits:
 
     def good(self, points: Points) -> Flags:
         fields = points.fields
-        good = ~np.isin(fields["height_above_ref"], np.array(self.range_ends_m, "f4"))
+        good = ~points.at_ends(self.range_ends_m)
         good &= fields["height_std"] <= self.max_height_std_m
         for name, least in (("coherence", self.min_coherence), ("snr_db", self.min_snr_db)):
             if least is not None:

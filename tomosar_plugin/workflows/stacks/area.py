@@ -15,6 +15,7 @@ from tomosar_plugin.model.errors import InputError
 from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.search import Span
 from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.model.stack_sources import LevelTerrain
 from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
 
 _ANY_BUILDING_M = (-50.0, 350.0)
@@ -77,9 +78,12 @@ def tiles_in_area(
 
 def _around(tiles: list[Window], stack: Stack) -> Window:
     if not tiles:
+        level = " Without a DEM, a wrong height of the ground shifts the stack on the map."
         raise InputError(
             f"The area of interest lies outside the stack, centred at longitude {stack.centre[0]:.4f}, "
-            f"latitude {stack.centre[1]:.4f}. Check the area and its CRS."
+            f"latitude {stack.centre[1]:.4f}. Check the area, its CRS and the heights."
+            + level
+            * isinstance(stack.terrain, LevelTerrain)
         )
     top, left = min(tile.row for tile in tiles), min(tile.column for tile in tiles)
     bottom, right = (max(tile.slices[axis].stop for tile in tiles) for axis in (0, 1))

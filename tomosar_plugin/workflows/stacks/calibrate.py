@@ -32,6 +32,7 @@ from tomosar_plugin.workflows.running.budget import announce, memory_budget
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
+from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
@@ -96,6 +97,7 @@ def calibrate(
     if stack.screen:
         feedback.info("The stack is already calibrated. A new calibration will replace that one.")
     stack = without_dates(replace(stack, screen=None), exclude_dates, feedback)
+    warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
     with (
         memory_budget(memory_mb, threads, calibration_needs(stack), feedback) as budget,

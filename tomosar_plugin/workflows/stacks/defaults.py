@@ -1,4 +1,4 @@
-"""Search ranges drawn from a stack, for users who give none."""
+"""Search ranges that suit a stack."""
 
 import math
 import os
@@ -8,6 +8,7 @@ import numpy as np
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.model.arrays import Floats
 from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.model.feedback import Feedback
 from tomosar_plugin.model.search import Search, Span
 from tomosar_plugin.model.stack import Stack
 from tomosar_plugin.model.stack_sources import LevelTerrain
@@ -50,6 +51,15 @@ def default_search(
     kz = samples[np.ptp(samples, axis=1).argmax()].astype(float)
     heights_m = _HEIGHTS_OVER_LEVEL_M if isinstance(stack.terrain, LevelTerrain) else _HEIGHTS_OVER_DEM_M
     return search_for(kz, stack.timing, heights_m, velocity=velocity, seasonal=seasonal, thermal=thermal)
+
+
+def warn_if_above_ground(stack: Stack, heights_m: Span, feedback: Feedback) -> None:
+    """Warn of heights that look like altitudes. Over a level surface the ground may truly be up there."""
+    if heights_m[0] > 0 and not isinstance(stack.terrain, LevelTerrain):
+        feedback.warn(
+            f"The heights of {heights_m[0]:g} to {heights_m[1]:g} m leave out the ground. They count from "
+            "the stack's terrain, not from sea level, so start below 0."
+        )
 
 
 def search_for(

@@ -213,9 +213,9 @@ def _open_layer(path: Path, options: ImportOptions) -> Stack:
     if options.dem and isinstance(terrain, DemTerrain) and terrain.path.samefile(options.dem):
         same_datum = options.dem_datum in (None, terrain.datum)
         options = replace(options, dem=None, dem_datum=None) if same_datum else options
-    if options != ImportOptions():
+    if given := [name for name, usual in vars(ImportOptions()).items() if getattr(options, name) != usual]:
         raise InputError(
             f"The stack layer {path} already has its terrain, polarisation, flattening, sign and reference. "
-            "To change them, import or build the stack again from its images."
+            f"Leave out: {', '.join(given)}. Or import or build the stack again from its images."
         )
     return stack
