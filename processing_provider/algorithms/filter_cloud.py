@@ -37,7 +37,7 @@ SETTINGS: dict[str, Parameter] = {
     "drop_range_ends": Switch(
         "DROP_RANGE_ENDS",
         tr("Drop points at an end of the searched heights"),
-        tr("Those within two standard deviations of an end, which may belong beyond it."),
+        tr("Their fit was held back there, so they may belong beyond the range."),
         default=False,
     ),
     "drop_isolated": Switch(

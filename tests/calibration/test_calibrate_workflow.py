@@ -85,6 +85,9 @@ def test_tartu_lies_on_its_dem_and_its_tower_stands(data, tmp_path):
     heights_m = np.array(cloud["height_above_ref"])
     tower_m = heights_m[np.hypot(np.array(cloud.x) - east, np.array(cloud.y) - north) < 40]
     assert len(heights_m) >= 20_000
+    limits = {"drop_range_ends": True, "drop_isolated": False, "max_height_std_m": 1e9}
+    inner = laspy.read(ts.filter_cloud(tmp_path / "out.las", tmp_path / "inner.las", **limits))
+    assert (abs(inner["height_above_ref"]) < 20).sum() == (abs(heights_m) < 20).sum()
     assert abs(np.median(heights_m)) < 5
     assert np.count_nonzero(tower_m > 25) >= 6
     assert 45 < tower_m.max() < 100

@@ -90,10 +90,12 @@ class Points:
     def at_ends(self, ends_m: Sequence[float]) -> Flags:
         """Return which lie within two standard deviations of an end of the searched heights.
 
-        A fit is stopped at the end itself, and a posterior mean just short of it.
+        A fit is stopped at the end itself, and a posterior mean just short of it. Where heights are as
+        uncertain as Sentinel-1's, only the outer 2% of the range count, so that the ground does not.
         """
         apart_m = abs(self.fields["height_above_ref"][:, None] - np.array(ends_m, np.float32))
-        return np.asarray((apart_m <= 2 * self.fields["height_std"][:, None]).any(axis=1))
+        reach_m = np.minimum(2 * self.fields["height_std"], 0.02 * np.ptp(ends_m or [0]))
+        return np.asarray((apart_m <= reach_m[:, None]).any(axis=1))
 
     def take(self, chosen: Flags) -> "Points":
         """Return some of the points."""
