@@ -33,7 +33,7 @@ def check_model_outputs(call: Call) -> None:
 
 def _named_outputs(call: Call) -> list[tuple[Path, tuple[str, ...]]]:
     """Return each path with the endings allowed. Asking QGIS for it would also have it opened."""
-    outputs = []
+    outputs: list[tuple[Path, tuple[str, ...]]] = []
     for parameter in call.algorithm.destinationParameterDefinitions():
         given = call.values.get(parameter.name())
         if isinstance(given, QgsProcessingOutputLayerDefinition):
