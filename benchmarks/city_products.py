@@ -22,8 +22,8 @@ from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.demo.city import CityFiles
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
-from tomosar_plugin.model.arrays import Flags, Records
-from tomosar_plugin.model.points import Points, point_fields
+from tomosar_plugin.records.arrays import Flags, Records
+from tomosar_plugin.records.points import Points, point_fields
 
 _RIGHT_M = 3.0
 _FIELDS = point_fields(ts.Search((-10, 100), (-10, 10), (-5, 5)))

@@ -15,11 +15,11 @@ import tomosar_plugin as ts
 from benchmarks.peers import one_pass
 from benchmarks.timing import peak_mb, print_table, seconds
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.stack import StackTile
-from tomosar_plugin.model.window import NEIGHBOURHOOD
-from tomosar_plugin.urban.inverter import Inverter
-from tomosar_plugin.urban.space import Space
-from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.records.stack import StackTile
+from tomosar_plugin.records.window import NEIGHBOURHOOD
+from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.tiles import map_tiles
 
 _SEARCH = ts.Search((-15, 140), (-15, 15), (-8, 8), 200)
@@ -42,11 +42,11 @@ def print_city(folder: Path | None) -> None:
         large, stack = ts.simulate_stack(Path(scratch, "large.tif"), blocks=12), ts.open_stack(layer)
         with StackReader(stack) as reader:
             kz, tiles = reader.kz_samples(), [reader.read(tile) for tile in stack.window.tiles(NEIGHBOURHOOD)]
-        inverters = {name: prepare_inverter(kz, stack.timing, _SEARCH, method=name) for name in _METHODS}
-        _print_against_one_pass(inverters, tiles)
+        detectors = {name: prepare_detector(kz, stack.timing, _SEARCH, method=name) for name in _METHODS}
+        _print_against_one_pass(detectors, tiles)
         stages["The same for a demo city of 230,400 pixels"] = partial(ts.invert, large, _SEARCH, cloud)
-        stages["The inversion alone"] = partial(_count_points, inverters[_METHODS[0]], tiles)
-        stages["One pass, for the machine's own gain"] = partial(_passes, inverters[_METHODS[0]].space, tiles)
+        stages["The inversion alone"] = partial(_count_points, detectors[_METHODS[0]], tiles)
+        stages["One pass, for the machine's own gain"] = partial(_passes, detectors[_METHODS[0]].space, tiles)
         rows = [[name, *_thread_gain(stage)] for name, stage in stages.items()]
         print_table(["Stage", "One thread", "Two threads", "Speed-up"], rows)
         _print_starts(layer, Path(scratch))
@@ -60,19 +60,19 @@ def _thread_gain(stage: Callable[..., object]) -> list[str]:
     return [f"{np.median(one):.2f} s", f"{np.median(two):.2f} s", f"{np.median(one / two):.2f}"]
 
 
-def _print_against_one_pass(inverters: dict[str, Inverter], tiles: list[StackTile]) -> None:
+def _print_against_one_pass(detectors: dict[str, GlrtDetector], tiles: list[StackTile]) -> None:
     samples, rows = np.concatenate([tile.samples for tile in tiles]), []
-    for method, inverter in inverters.items():
-        points = _count_points(inverter, tiles)
-        works = partial(_count_points, inverter, tiles), partial(one_pass, samples, inverter.space)
+    for method, detector in detectors.items():
+        points = _count_points(detector, tiles)
+        works = partial(_count_points, detector, tiles), partial(one_pass, samples, detector.space)
         ours, yardstick = np.min([[seconds(work, 1) for work in works] for _ in range(3)], axis=0)
         rows.append([f"`{method}`", f"{len(samples) / ours:,.0f}", f"{ours / yardstick:.1f}", f"{points:,}"])
     print_table([f"{len(samples):,} pixels, 5-D, one core", "Pixels/s", "Time in passes", "Points"], rows)
 
 
-def _count_points(inverter: Inverter, tiles: list[StackTile], threads: int = 1) -> int:
+def _count_points(detector: GlrtDetector, tiles: list[StackTile], threads: int = 1) -> int:
     def count(tile: StackTile) -> int:
-        return int(inverter.invert(tile.samples, tile.kz, np.zeros(len(tile.kz), int)).count.sum())
+        return int(detector.detect(tile.samples, tile.kz, np.zeros(len(tile.kz), int)).count.sum())
 
     return sum(map_tiles(count, tiles, ts.Feedback(), threads))
 

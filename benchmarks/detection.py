@@ -15,7 +15,7 @@ from tomosar_plugin.simulation.benchmark import (
     Pair,
 )
 from tomosar_plugin.urban.methods import METHODS
-from tomosar_plugin.workflows.inversion.monte_carlo import contenders_for, measure
+from tomosar_plugin.workflows.inversion.benchmark import contenders_for, measure
 
 GEOMETRIES = {"regular": REGULAR, "six": SIX, "uneven": UNEVEN}
 _DISTANCES = (*DISTANCES[1:], 3.0)

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 import tomosar_plugin as ts
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.urban.inverter import Inverter
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.trials import noise, scattered
+from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.methods import METHODS
-from tomosar_plugin.urban.trials import noise, scattered
-from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 RATES = (0.05, 0.01, 0.001)
@@ -41,7 +41,7 @@ class _LastFit:
         return self._fits[pilot]
 
 
-def inverters(method: str, images: int, axes: int, rates: Sequence[float] = RATES) -> list[Inverter]:
+def detectors(method: str, images: int, axes: int, rates: Sequence[float] = RATES) -> list[GlrtDetector]:
     """Return a method made ready at each rate, for random baselines and dates over two years."""
     random = np.random.default_rng(images)
     days = np.sort(random.choice(66, images, replace=False))
@@ -49,11 +49,11 @@ def inverters(method: str, images: int, axes: int, rates: Sequence[float] = RATE
     search = ts.Search((-15, 100), (-10, 10) if axes > 1 else None, (-6, 6) if axes > 2 else None)
     kz = random.uniform(-0.17, 0.17, (1, images))
     return [
-        prepare_inverter(kz, timing, search, method=method, detection=ts.Detection(rate)) for rate in rates
+        prepare_detector(kz, timing, search, method=method, detection=ts.Detection(rate)) for rate in rates
     ]
 
 
-def measure(ready: list[Inverter], order: int, snr_db: float, phase_deg: float, trials: int) -> Floats:
+def measure(ready: list[GlrtDetector], order: int, snr_db: float, phase_deg: float, trials: int) -> Floats:
     """Return the share of pixels given too many scatterers, (noises, rates)."""
     space, random = ready[0].space, np.random.default_rng(1000 + order)
     kz, excess = np.tile(space.rates[0].astype(np.float32), (_BATCH, 1)), []
@@ -65,9 +65,9 @@ def measure(ready: list[Inverter], order: int, snr_db: float, phase_deg: float, 
         for kind in NOISES:
             groups = np.arange(_BATCH) // 1000 if kind == "shared" else None
             fitter: Any = _LastFit(ready[0].fitter)
-            for inverter in ready:
-                detection = replace(inverter.detection, noise_power=1.0 if kind == "known" else None)
-                found = replace(inverter, detection=detection, fitter=fitter).invert(samples, kz, groups)
+            for detector in ready:
+                detection = replace(detector.detection, noise_power=1.0 if kind == "known" else None)
+                found = replace(detector, detection=detection, fitter=fitter).detect(samples, kz, groups)
                 excess.append(found.count > order)
     return np.asarray(np.reshape(excess, (-1, len(NOISES), len(ready), _BATCH)).mean(axis=(0, 3)))
 
@@ -86,7 +86,7 @@ def main() -> None:
     for method, axes, images in itertools.product(given.methods, given.axes, given.images):
         if axes > 1 and method in ("cv-lista", "gamma-net"):
             continue
-        ready = inverters(method, images, axes)
+        ready = detectors(method, images, axes)
         for case in (case for case in CASES if ready[0].space.freedom(case[0] + 1) >= 1):
             ratios = measure(ready, *case, given.trials) / RATES
             cells = (" ".join(f"{ratio:5.2f}" for ratio in row) for row in ratios)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import tomosar_plugin as ts
-from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats
 
 HEIGHTS_M = np.linspace(-10, 30, 128)
 LOOKS = 100

@@ -14,7 +14,7 @@ import tomosar_plugin as ts
 from benchmarks.timing import print_table
 from tomosar_plugin.io.maps.cube import read_cells
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.records.arrays import Floats
 
 METHODS = ("capon", "beamforming", "wavelet-cs", "forest-net")
 MAPS = {

@@ -8,7 +8,7 @@ import pywt
 from scipy import sparse
 
 from tomosar_plugin.forest.wavelets import LEVELS, WAVELET, padded_size
-from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats
 
 
 def numpy_capon(covariance: Complexes, kz: Floats, heights_m: Floats, loading: float) -> Floats:

@@ -13,8 +13,8 @@ from scipy.io import loadmat
 
 import tomosar_plugin as ts
 from benchmarks.forest_peers import cvxpy_wavelet_cs, numpy_capon, wavelet_objective
-from tomosar_plugin.forest.covariance import correlation
-from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.signal.covariance import correlation
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 _HEIGHTS_M = np.linspace(-10, 30, 128)

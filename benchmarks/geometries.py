@@ -3,7 +3,7 @@
 import numpy as np
 
 from tomosar_plugin import Search
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.signal.steering import Space
 
 _WAVELENGTH_M = 0.031
 _RANGE_M = 704e3

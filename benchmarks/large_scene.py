@@ -13,7 +13,7 @@ import tomosar_plugin as ts
 from benchmarks.raw_scene import DATES, write_scene
 from benchmarks.timing import in_fresh_process, peak_mb
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 
 _SEARCH = ts.Search((-15, 120))
 _WARM_UP_SIDE = 128
@@ -45,7 +45,7 @@ def _run(folder: Path, side: int, limits: dict[str, Any]) -> list[str]:
 def _tune(stack: ts.Stack) -> None:
     """Fill the cache, as the first inversion of these baselines would."""
     with StackReader(stack) as reader:
-        prepare_inverter(reader.kz_samples(), stack.timing, _SEARCH, method="hyperlista-abt")
+        prepare_detector(reader.kz_samples(), stack.timing, _SEARCH, method="hyperlista-abt")
 
 
 def _row(side: int, stage: str, seconds: float) -> str:

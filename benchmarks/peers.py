@@ -6,9 +6,9 @@ from importlib import import_module
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Complexes
-from tomosar_plugin.urban.sl1mmer import minimise_l1
-from tomosar_plugin.urban.space import Grid, Space
+from tomosar_plugin.records.arrays import Complexes
+from tomosar_plugin.signal.steering import Grid, Space
+from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
 
 
 def numpy_fista(samples: Complexes, grid: Grid, threshold: float) -> Complexes:

@@ -14,9 +14,9 @@ import tomosar_plugin as ts
 from tomosar_plugin.geometry.earth import to_ecef
 from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 
 DATES = [date(2020, 1, 5) + timedelta(22 * index) for index in range(29)]
 SCATTERER_SHARES = (0.35, 0.1)

@@ -17,13 +17,13 @@ from benchmarks import peers
 from benchmarks.city_speed import print_city
 from benchmarks.geometries import REGULAR, search_of
 from benchmarks.timing import print_table, seconds
-from tomosar_plugin.model.arrays import Complexes
+from tomosar_plugin.records.arrays import Complexes
+from tomosar_plugin.signal.steering import Grid, unit_power
 from tomosar_plugin.simulation.doubles import doubles, effective, singles
-from tomosar_plugin.urban.finisher import Finisher, unit_power
 from tomosar_plugin.urban.methods import METHODS
-from tomosar_plugin.urban.peaks import strongest_peaks
-from tomosar_plugin.urban.space import Grid
-from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.urban.orders import OrderFitter
+from tomosar_plugin.urban.solvers.solver import strongest_peaks
+from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 _PIXELS = 20_000
@@ -42,23 +42,23 @@ _LONE = singles(REGULAR, _PIXELS, 6.0, np.random.default_rng(1))
 
 
 class _Given:
-    """Stands in for an inverter's fitter, and refines a peer's profiles with no other starts."""
+    """Stands in for a detector's fitter, and refines a peer's profiles with no other starts."""
 
     def __init__(self, profiles: Complexes) -> None:
         self._candidates = strongest_peaks(profiles, _GRID, 2)
 
     def fit(self, samples: Complexes, kz: Any, *_: object) -> Any:
-        finisher = Finisher(REGULAR, 2, _DETECTION.false_alarm, extra_starts=False)
+        finisher = OrderFitter(REGULAR, 2, _DETECTION.false_alarm, extra_starts=False)
         fits = finisher.fit(samples, kz, self._candidates.__getitem__)
         return [finisher.single(samples, kz), fits[1]], np.zeros(len(samples))
 
 
 def _judged(samples: Complexes, profiles: Complexes) -> ts.Scatterers:
-    inverter = prepare_inverter(
+    detector = prepare_detector(
         REGULAR.rates, None, search_of(REGULAR), method="sl1mmer", detection=_DETECTION
     )
     fitter: Any = _Given(profiles)
-    return replace(inverter, fitter=fitter).invert(samples, np.broadcast_to(REGULAR.rates, samples.shape))
+    return replace(detector, fitter=fitter).detect(samples, np.broadcast_to(REGULAR.rates, samples.shape))
 
 
 def _objective(samples: Complexes, profiles: Complexes) -> float:

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
-from tomosar_plugin.model.version import VERSION
+from tomosar_plugin.records.version import VERSION
 
 ROOT = Path(__file__).resolve().parents[1]
 PLUGIN_NAME = "tomosar"

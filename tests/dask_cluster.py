@@ -80,7 +80,7 @@ def _stay_on_loopback(event, arguments):
 if __name__ == "__main__":
     sys.addaudithook(_stay_on_loopback)
     if "PRETENDED_TOMOSAR" in os.environ:
-        from tomosar_plugin.model import version
+        from tomosar_plugin.records import version
 
         version.VERSION = os.environ["PRETENDED_TOMOSAR"]
     if sys.argv.pop(1) == "scheduler":

@@ -7,22 +7,22 @@ needs none of its dependencies.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tomosar_plugin.model.version import VERSION
+from tomosar_plugin.records.version import VERSION
 
 if TYPE_CHECKING:
-    from tomosar_plugin.model.area import Area as Area
-    from tomosar_plugin.model.errors import CancelledError as CancelledError
-    from tomosar_plugin.model.errors import InputError as InputError
-    from tomosar_plugin.model.errors import TomoSARError as TomoSARError
-    from tomosar_plugin.model.feedback import Feedback as Feedback
-    from tomosar_plugin.model.inspection import Inspection as Inspection
-    from tomosar_plugin.model.reference_point import ReferencePoint as ReferencePoint
-    from tomosar_plugin.model.scatterers import Scatterers as Scatterers
-    from tomosar_plugin.model.search import Detection as Detection
-    from tomosar_plugin.model.search import Search as Search
-    from tomosar_plugin.model.stack import Stack as Stack
-    from tomosar_plugin.model.stack_geometry import Viewing as Viewing
-    from tomosar_plugin.model.table import Table as Table
+    from tomosar_plugin.records.errors import CancelledError as CancelledError
+    from tomosar_plugin.records.errors import InputError as InputError
+    from tomosar_plugin.records.errors import TomoSARError as TomoSARError
+    from tomosar_plugin.records.feedback import Feedback as Feedback
+    from tomosar_plugin.records.inspection import Inspection as Inspection
+    from tomosar_plugin.records.places import Area as Area
+    from tomosar_plugin.records.places import ReferencePoint as ReferencePoint
+    from tomosar_plugin.records.scatterers import Scatterers as Scatterers
+    from tomosar_plugin.records.search import Detection as Detection
+    from tomosar_plugin.records.search import Search as Search
+    from tomosar_plugin.records.stack import Stack as Stack
+    from tomosar_plugin.records.stack_geometry import Viewing as Viewing
+    from tomosar_plugin.records.stack_sources import Table as Table
     from tomosar_plugin.workflows.forests.draw_section import draw_section as draw_section
     from tomosar_plugin.workflows.forests.profiles import profiles as profiles
     from tomosar_plugin.workflows.forests.tomogram import tomogram as tomogram
@@ -56,24 +56,24 @@ if TYPE_CHECKING:
 __version__ = VERSION
 
 _HOMES = {
-    "Area": "model.area",
+    "Area": "records.places",
     "BenchmarkResult": "workflows.inversion.benchmark",
-    "CancelledError": "model.errors",
-    "Detection": "model.search",
-    "Feedback": "model.feedback",
-    "InputError": "model.errors",
-    "Inspection": "model.inspection",
+    "CancelledError": "records.errors",
+    "Detection": "records.search",
+    "Feedback": "records.feedback",
+    "InputError": "records.errors",
+    "Inspection": "records.inspection",
     "InversionResult": "workflows.inversion.inversion_outputs",
-    "ReferencePoint": "model.reference_point",
-    "Scatterers": "model.scatterers",
-    "Search": "model.search",
-    "Stack": "model.stack",
+    "ReferencePoint": "records.places",
+    "Scatterers": "records.scatterers",
+    "Search": "records.search",
+    "Stack": "records.stack",
     "StackReportResult": "workflows.inspection.stack_report",
-    "Table": "model.table",
-    "TomoSARError": "model.errors",
+    "Table": "records.stack_sources",
+    "TomoSARError": "records.errors",
     "TomogramResult": "workflows.forests.tomogram_outputs",
     "TrainingResult": "workflows.training_outputs",
-    "Viewing": "model.stack_geometry",
+    "Viewing": "records.stack_geometry",
     "benchmark": "workflows.inversion.benchmark",
     "build_stack": "workflows.stacks.build_stack",
     "building_stats": "workflows.products.building_stats",

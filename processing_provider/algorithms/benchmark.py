@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from qgis.core import QgsProcessingOutputNumber
 
 import tomosar_plugin as ts
-from tomosar_plugin.model.search import FALSE_ALARM_SPAN
+from tomosar_plugin.records.search import FALSE_ALARM_SPAN
 
 from ..parameters import Call, Choices, FileOutput, Number, Parameter
 from ..translation import tr

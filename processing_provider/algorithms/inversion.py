@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from qgis.core import QgsProcessingOutputHtml, QgsProcessingOutputNumber, QgsProcessingOutputRasterLayer
 
 import tomosar_plugin as ts
-from tomosar_plugin.model.search import FALSE_ALARM_SPAN
+from tomosar_plugin.records.search import FALSE_ALARM_SPAN
 
 from ..loading import load_cloud_on_completion, load_on_completion
 from ..parameters import Call, CloudOutput, Number, Parameter

@@ -12,7 +12,7 @@ from ..translation import tr
 
 if TYPE_CHECKING:
     from tomosar_plugin.io.reports.svg_charts import Series
-    from tomosar_plugin.model.inspection import Inspection
+    from tomosar_plugin.records.inspection import Inspection
 
 _PROFILE_COLOUR, _MEAN_COLOUR = 6, 4
 """The scatterers have the first three colours."""

@@ -15,7 +15,7 @@ from .charts import Chart, history_series, profile_series
 from .click import Click
 
 if TYPE_CHECKING:
-    from tomosar_plugin.model.inspection import Inspection
+    from tomosar_plugin.records.inspection import Inspection
 
 _ROWS = {
     "height_m": tr("Height (m)"),
@@ -107,7 +107,7 @@ def _label(text_format: Qt.TextFormat) -> QLabel:
 
 def _table(pixel: "Inspection") -> str:
     from tomosar_plugin.io.reports.html_page import COLOURS
-    from tomosar_plugin.model.scatterers import std_name
+    from tomosar_plugin.records.scatterers import std_name
 
     found = pixel.scatterers
     keys = [f'<span style="color:{COLOURS[index]}">●</span> {index + 1}' for index in range(len(found))]

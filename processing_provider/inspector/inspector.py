@@ -22,7 +22,7 @@ from .click import Click, read_click
 from .dock import InspectorDock
 
 if TYPE_CHECKING:
-    from tomosar_plugin.model.inspection import Inspection
+    from tomosar_plugin.records.inspection import Inspection
 
 _POLL_MS = 50
 

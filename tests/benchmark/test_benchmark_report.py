@@ -19,7 +19,7 @@ from benchmarks import detection
 from benchmarks.geometries import SIX
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.simulation.benchmark import DISTANCES, TYPICAL, Benchmark, PairScore
-from tomosar_plugin.workflows.inversion.monte_carlo import contenders_for, measure
+from tomosar_plugin.workflows.inversion.benchmark import contenders_for, measure
 
 NAME = "<b>Tõrva & $x^$"
 QUICK = {"methods": ["sl1mmer"], "trials": 200}

@@ -14,7 +14,7 @@ from tomosar_plugin.simulation.benchmark import (
     score_pairs,
     score_singles,
 )
-from tomosar_plugin.workflows.inversion.monte_carlo import prepare_detectors
+from tomosar_plugin.workflows.inversion.benchmark import prepare_detectors
 
 BAYESIAN, LIKELIHOOD = Contender("bayesian", 0.05), Contender(REFERENCE, 0.05)
 ABT_ALONE = Contender("hyperlista-abt", 0.05, extra_starts=False)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 import tomosar_plugin as ts
-from tomosar_plugin.calibration.fitting import Fitter
+from tomosar_plugin.calibration.arcs import Fitter
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.stack_sources import Image, RawBand
-from tomosar_plugin.urban.finisher import matching_grid
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.stack_sources import Image, RawBand
+from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.steering import Space
 
 CITY_SEARCH = ts.Search((-15, 140), (-15, 15), (-8, 8))
 TARTU_SEARCH = ts.Search((-30, 120))

@@ -10,11 +10,11 @@ from feedback_log import Log
 from pyproj import Transformer
 
 import tomosar_plugin as ts
-from tomosar_plugin.calibration.fitting import Fitter
-from tomosar_plugin.calibration.reference import Reference, tie_to_reference
+from tomosar_plugin.calibration.arcs import Fitter
+from tomosar_plugin.calibration.datum import Reference, tie_to_reference
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.urban.feasibility import search_space
-from tomosar_plugin.urban.finisher import matching_grid
+from tomosar_plugin.signal.feasibility import search_space
+from tomosar_plugin.signal.matched_filter import matching_grid
 
 
 @pytest.fixture(scope="module")

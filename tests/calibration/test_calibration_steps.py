@@ -5,15 +5,14 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from tomosar_plugin.calibration.arcs import Arcs
-from tomosar_plugin.calibration.ground import lowest_layer
-from tomosar_plugin.calibration.integration import integrate, usable_points
+from tomosar_plugin.calibration.datum import lowest_layer
+from tomosar_plugin.calibration.network import integrate, usable_points
+from tomosar_plugin.calibration.ps import MOST_POINTS, candidate_tiles, cell_size, pick_candidates
 from tomosar_plugin.calibration.smoothing import Scene, Smoother
-from tomosar_plugin.calibration.stable_points import MOST_POINTS, candidate_tiles, cell_size, pick_candidates
-from tomosar_plugin.geometry.screen import screen_correction
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.model.stack import StackTile
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.phase_screen import PhaseScreen, screen_correction
+from tomosar_plugin.records.stack import StackTile
+from tomosar_plugin.records.window import Window
 
 
 @settings(max_examples=15)

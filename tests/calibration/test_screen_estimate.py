@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from tomosar_plugin.calibration.estimate import check_space, estimate_screen
+from tomosar_plugin.calibration.ps import Candidates, unit
 from tomosar_plugin.calibration.smoothing import Scene
-from tomosar_plugin.calibration.stable_points import Candidates, unit
-from tomosar_plugin.geometry.screen import screen_correction
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.window import Window
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.phase_screen import screen_correction
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.signal.steering import Space
 
 SIDE = 200
 

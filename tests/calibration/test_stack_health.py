@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomosar_plugin as ts
-from tomosar_plugin.calibration.orientation import _hangs_down
+from tomosar_plugin.calibration.health import _hangs_down
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.window import Window
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.stacks.stack_health import _patches, warn_if_unhealthy
 
 

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 import tomosar_plugin as ts
 from benchmarks.forest_peers import cvxpy_wavelet_cs, numpy_capon, wavelet_objective
-from tomosar_plugin.forest.ambiguity import ambiguity_height_m
+from tomosar_plugin.signal.resolution import ambiguity_height_m
 
 METHODS = ["beamforming", "capon", "wavelet-cs"]
 HEIGHTS = np.linspace(-10, 30, 41)

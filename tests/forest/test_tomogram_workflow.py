@@ -14,8 +14,8 @@ import tomosar_plugin as ts
 from benchmarks.forest_maps import at, cells, rmse
 from tomosar_plugin.io.maps.cube import cube_heights
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.forests import tomogram_outputs
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
 from tomosar_plugin.workflows.forests.tile_profiles import ProfileJob

@@ -10,8 +10,8 @@ from test_tomogram_workflow import write
 
 import tomosar_plugin as ts
 from benchmarks.forest_maps import cells
-from tomosar_plugin.forest.covariance import window_covariance
 from tomosar_plugin.forest.screening import incoherent, pixels_per_look
+from tomosar_plugin.signal.covariance import window_covariance
 from tomosar_plugin.workflows.forests import tile_profiles
 
 KZ = np.arange(10) * 0.085

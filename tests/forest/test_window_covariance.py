@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomosar_plugin as ts
-from tomosar_plugin.forest.covariance import correlation, window_covariance
+from tomosar_plugin.signal.covariance import correlation, window_covariance
 
 PAIRS = st.tuples(st.integers(1, 4), st.integers(1, 4))
 

@@ -7,8 +7,8 @@ import pytest
 
 import tomosar_plugin as ts
 from benchmarks.geometries import SIX
-from tomosar_plugin.urban.cv_lista import CvLista
-from tomosar_plugin.urban.gamma_net import GammaNet
+from tomosar_plugin.urban.networks.cv_lista import CvLista
+from tomosar_plugin.urban.networks.gamma_net import GammaNet
 
 KZ, SEARCH = SIX.rates[0], ts.Search((0, 60))
 KNOWN_NOISE = ts.Detection(0.05, 2, 1.0)

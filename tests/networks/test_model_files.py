@@ -9,7 +9,7 @@ from network_cases import KNOWN_NOISE, KZ, both_networks, version_1
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.model_file import read_model
-from tomosar_plugin.urban.cv_lista import CvLista
+from tomosar_plugin.urban.networks.cv_lista import CvLista
 
 SHORT = ts.Search((0, 22))
 MOVING = ts.Search((0, 22), (-5, 5))

@@ -6,11 +6,11 @@ from feedback_log import Log
 from network_cases import KNOWN_NOISE, KZ, SEARCH, SIX, both_networks
 
 import tomosar_plugin as ts
+from tomosar_plugin.signal.steering import unit_power
+from tomosar_plugin.signal.trials import noise
 from tomosar_plugin.simulation.doubles import doubles, effective, singles
-from tomosar_plugin.urban.finisher import unit_power
-from tomosar_plugin.urban.network_examples import examples
-from tomosar_plugin.urban.network_geometry import NetworkGeometry
-from tomosar_plugin.urban.trials import noise
+from tomosar_plugin.urban.networks.coverage import NetworkGeometry
+from tomosar_plugin.urban.networks.unrolled import examples
 from tomosar_plugin.workflows.inversion.network_model import model_for
 
 

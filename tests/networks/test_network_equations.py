@@ -11,11 +11,11 @@ from network_cases import KZ, SIX, both_networks, by_the_papers, version_1
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.model_file import read_model
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.learning.training import train
-from tomosar_plugin.urban.network_examples import Examples, examples
-from tomosar_plugin.urban.network_geometry import NetworkGeometry
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.trained_model import Model
+from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.training import train
+from tomosar_plugin.urban.networks.coverage import NetworkGeometry
+from tomosar_plugin.urban.networks.unrolled import Examples, examples
 
 GEOMETRY = NetworkGeometry.of(SIX.rates, (-20, 20), 96)
 

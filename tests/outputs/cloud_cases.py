@@ -9,7 +9,7 @@ from tomosar_plugin import Search
 from tomosar_plugin.io.clouds import las
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
-from tomosar_plugin.model.points import Points, point_fields
+from tomosar_plugin.records.points import Points, point_fields
 
 SEARCH = Search((-10, 100), (-10, 10), (-5, 5))
 FIELDS = point_fields(SEARCH)

@@ -11,11 +11,11 @@ from cloud_cases import provenance, rewrite_provenance, rows, write_points
 from feedback_log import Log
 
 import tomosar_plugin as ts
-from tomosar_plugin.city.series import residual_phases
 from tomosar_plugin.io.clouds import las, point_tiles
 from tomosar_plugin.io.demo.city import CityFiles
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.products.series import residual_phases
 from tomosar_plugin.workflows.forests.cube_blocks import PEAK_FIELDS
 from tomosar_plugin.workflows.inspection.inspect_place import Place, inspect_place
 from tomosar_plugin.workflows.products.display_cloud import display_cloud

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomosar_plugin.model.timing import Timing
+from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.workflows.stacks.defaults import search_for
 
 HEIGHTS_M = (-30, 170)

@@ -15,7 +15,7 @@ from pyproj import CRS
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.products.display_cloud import display_cloud
 
 SEARCH = ts.Search((-10, 100), (-10, 2), (-1, 6))

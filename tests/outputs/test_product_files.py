@@ -10,7 +10,7 @@ from feedback_log import Log
 import tomosar_plugin as ts
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.rasters.raster import Raster, read_layout
-from tomosar_plugin.model.points import PointField
+from tomosar_plugin.records.points import PointField
 from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 
 ogr = pytest.importorskip("osgeo.ogr")

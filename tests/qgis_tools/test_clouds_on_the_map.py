@@ -12,8 +12,8 @@ from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
-from tomosar_plugin.model.points import Points, point_fields
-from tomosar_plugin.model.search import Search
+from tomosar_plugin.records.points import Points, point_fields
+from tomosar_plugin.records.search import Search
 
 FRAME = MapFrame((15.0, 52.0))
 FIELDS = point_fields(Search((-10, 100), (-10, 10), (-5, 5)))

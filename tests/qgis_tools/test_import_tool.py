@@ -5,7 +5,7 @@ from qgis.core import QgsProcessingException
 from tool_runs import run
 
 import tomosar_plugin as ts
-from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain
+from tomosar_plugin.records.stack_sources import DemTerrain, LevelTerrain
 
 
 def imported(folder, **parameters):

@@ -17,7 +17,7 @@ from tool_runs import run
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import RasterWriter
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.raster_layout import RasterLayout
 
 DATES = (date(2020, 1, 5), date(2020, 2, 6), date(2020, 3, 7))
 ROWS = [

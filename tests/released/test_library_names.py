@@ -5,7 +5,7 @@ from released_names import assert_as_released
 
 import tomosar_plugin as ts
 from tomosar_plugin.forest.methods import METHODS as ESTIMATORS
-from tomosar_plugin.model.points import UNITS
+from tomosar_plugin.records.points import UNITS
 from tomosar_plugin.urban.methods import METHODS
 
 MADE_BY_USERS = (ts.Area, ts.Detection, ts.ReferencePoint, ts.Search, ts.Table, ts.Viewing)

@@ -6,7 +6,7 @@ from pyproj import Transformer
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.stack import UNDATED
+from tomosar_plugin.records.stack import UNDATED
 
 HEIGHT_ONLY = ts.Search((-10, 100))
 

@@ -10,8 +10,8 @@ from tomosar_plugin.io.clouds.sample import sample_cloud
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report
-from tomosar_plugin.model.points import Points, point_fields
-from tomosar_plugin.model.search import Search
+from tomosar_plugin.records.points import Points, point_fields
+from tomosar_plugin.records.search import Search
 
 FIELDS = point_fields(Search((0, 50), (-5, 5)))
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tomosar_plugin as ts
-from tomosar_plugin.urban.capability import Axis
+from tomosar_plugin.signal.resolution import Axis
 
 
 @pytest.fixture(scope="module")

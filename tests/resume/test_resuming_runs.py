@@ -18,7 +18,7 @@ from feedback_log import Log
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter, read_layout
 from tomosar_plugin.io.saved_tiles import tiles_folder
-from tomosar_plugin.model.phase_screen import PhaseScreen
+from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.workflows.forests.tile_profiles import TileProfiles
 from tomosar_plugin.workflows.inversion.tile_points import TileInversion
 

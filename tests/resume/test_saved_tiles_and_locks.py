@@ -18,9 +18,9 @@ from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.saved_tiles import KEPT_DAYS, SavedTiles, expire_tiles, lock_of, tiles_folder
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.model.stack_sources import DemTerrain
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.stack_sources import DemTerrain
+from tomosar_plugin.records.trained_model import Model
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
 
 VERSION_1 = Path(__file__).with_name("tiles_version_1")

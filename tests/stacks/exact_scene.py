@@ -9,7 +9,7 @@ import numpy as np
 from pyproj import Transformer
 
 from tomosar_plugin.io.rasters.raster import RasterWriter
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.raster_layout import RasterLayout
 
 WAVELENGTH_M = 0.031
 RADIUS_M = 6_890_000.0

@@ -20,7 +20,7 @@ from small_stacks import read_all
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.raster_layout import RasterLayout
 
 STAMPS = [f"{day:%Y%m%d}" for day in DATES]
 ALL = range(len(DATES))

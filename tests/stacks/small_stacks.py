@@ -6,7 +6,7 @@ from pyproj import CRS
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.raster_layout import RasterLayout
 
 VIEWING = ts.Viewing(0.031, 600e3, 35, 350)
 TABLE = "file,date,bperp_m\na.tif,2020-01-05,-40.5\nb.tif,2020-02-16,0\nc.tif,2020-03-27,75.25\n"

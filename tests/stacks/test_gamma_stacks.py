@@ -20,7 +20,7 @@ from tomosar_plugin.io.formats.gamma.header import Header
 from tomosar_plugin.io.formats.gamma.pixels import complex_band
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.raster_layout import RasterLayout
 
 SCENE = Scene()
 VALUES = header_values(SCENE, 0)

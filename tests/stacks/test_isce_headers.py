@@ -21,7 +21,7 @@ from tomosar_plugin.io.formats.isce.swaths import read_swaths, secondary_orbit
 from tomosar_plugin.io.formats.isce.wavelength import find_wavelength, wavelengths_in
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.window import Window
 
 METRES = st.floats(-1e7, 1e7)
 

@@ -28,8 +28,8 @@ from small_stacks import read_all, write_image
 import tomosar_plugin as ts
 from tomosar_plugin.io.stack.description import describe, parse_description
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.stack_geometry import OrbitGeometry
-from tomosar_plugin.model.stack_sources import Hdf5Band, RawBand
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_sources import Hdf5Band, RawBand
 
 SCENE = Scene()
 FORMS = {

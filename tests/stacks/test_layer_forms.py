@@ -26,7 +26,7 @@ from small_stacks import read_all
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.stack.description import describe, parse_description
-from tomosar_plugin.model.phase_screen import PhaseScreen
+from tomosar_plugin.records.phase_screen import PhaseScreen
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.dem import map_grid
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 
 

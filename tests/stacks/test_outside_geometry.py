@@ -12,7 +12,7 @@ from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.io.formats.gamma.geometry import read_geometry, shape, wavelength_m
 from tomosar_plugin.io.formats.gamma.header import Header
 from tomosar_plugin.io.text.xml_header import read_xml
-from tomosar_plugin.model.stack_geometry import Orbit, OrbitGeometry
+from tomosar_plugin.records.stack_geometry import Orbit, OrbitGeometry
 
 
 def largest_miss_m(view, rows, columns, longitude, latitude, height_m):

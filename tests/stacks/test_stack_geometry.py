@@ -11,9 +11,9 @@ import tomosar_plugin as ts
 from tomosar_plugin.geometry.earth import to_geodetic
 from tomosar_plugin.geometry.map_view import MapView
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.model.stack_geometry import MapGeometry
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.phase_screen import PhaseScreen
+from tomosar_plugin.records.stack_geometry import MapGeometry
+from tomosar_plugin.records.window import Window
 
 SCENE = Scene(shape=(12, 270))
 PLACES = st.tuples(st.floats(-2000, 20000), st.floats(-2000, 20000), st.floats(-400, 8000))

@@ -19,8 +19,8 @@ from tomosar_plugin.geometry.map_view import MapGrid
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.description import describe, parse_description
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.phase_screen import PhaseScreen
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 

@@ -6,10 +6,10 @@ from scipy.optimize import least_squares
 from urban_cases import BENCHMARK, DATES, KZ, MOVING, MOVING_KZ, MOVING_SEARCH, SEARCH, WAVELENGTH_M
 
 import tomosar_plugin as ts
-from benchmarks.false_alarms import inverters, measure
+from benchmarks.false_alarms import detectors, measure
 from benchmarks.geometries import REGULAR
+from tomosar_plugin.signal.trials import noise
 from tomosar_plugin.simulation.doubles import cramer_rao, doubles, effective, singles
-from tomosar_plugin.urban.trials import noise
 
 each_method = pytest.mark.parametrize(
     "method", ["hyperlista-abt", "sl1mmer", "hyperlista", "svd-wiener", "bayesian"]
@@ -95,7 +95,7 @@ def test_each_pixel_is_fitted_with_its_own_kz():
 @pytest.mark.parametrize("method", ["hyperlista-abt", "bayesian"])
 @pytest.mark.parametrize("images", [6, 25])
 def test_false_alarms_hold_and_phase_errors_add_none(method, images):
-    ready = inverters(method, images, 1, rates=[0.01])
+    ready = detectors(method, images, 1, rates=[0.01])
     for case in [(0, 0, 0), (1, 10, 0), (1, 30, 0)]:
         assert np.abs(np.log(measure(ready, *case, 12_000) / 0.01)).max() < np.log(1.5), case
     assert measure(ready, 1, 25, 10, 4000).max() < 0.015

@@ -8,10 +8,10 @@ from urban_cases import BENCHMARK, KZ, MOVING, SEARCH
 
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
+from tomosar_plugin.signal.steering import unit_power
+from tomosar_plugin.signal.trials import scattered
 from tomosar_plugin.simulation.doubles import doubles
-from tomosar_plugin.urban.evidence import NODES, Windows, sum_windows
-from tomosar_plugin.urban.finisher import unit_power
-from tomosar_plugin.urban.trials import scattered
+from tomosar_plugin.urban.bayesian import NODES, Windows, sum_windows
 
 
 def log_ratio(space, data, positions, noise, prior):

@@ -9,9 +9,9 @@ from urban_cases import BENCHMARK, DATES, KZ, MOVING_KZ, MOVING_SEARCH, SEARCH
 
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
+from tomosar_plugin.signal.trials import scattered
 from tomosar_plugin.urban.methods import METHODS
-from tomosar_plugin.urban.trials import scattered
-from tomosar_plugin.workflows.inversion.inverter import plan_inverter
+from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 
 SAMPLES = scattered(REGULAR, np.full((45, 2), 12.0), np.random.default_rng(0)).samples
 ESTIMATED = ts.Detection(0.05, 2)
@@ -108,6 +108,6 @@ def test_the_thresholds_do_not_depend_on_the_threads(tmp_path, monkeypatch):
     for threads in (1, 3):
         monkeypatch.setenv("TOMOSAR_CACHE_DIR", str(tmp_path / str(threads)))
         detection = ts.Detection(0.05, 2)
-        plan = plan_inverter(KZ[None], None, SEARCH, method="sl1mmer", detection=detection, threads=threads)
+        plan = plan_detector(KZ[None], None, SEARCH, method="sl1mmer", detection=detection, threads=threads)
         found.append([each.values for each in plan.thresholds])
     np.testing.assert_array_equal(*found)

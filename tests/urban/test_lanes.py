@@ -2,8 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from tomosar_plugin.compiled.blocks import LANES, load, store
-from tomosar_plugin.compiled.lanes import conj, exp, mul_add, phasor, power, sqrt, where
+from tomosar_plugin.signal.lanes import LANES, conj, exp, load, mul_add, phasor, power, sqrt, store, where
 
 
 @numba.njit

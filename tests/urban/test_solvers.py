@@ -9,16 +9,17 @@ from feedback_log import Log
 from urban_cases import MOVING, soft
 
 from benchmarks.geometries import REGULAR
-from tomosar_plugin.urban.finisher import Finisher, matching_grid, unit_power
+from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.steering import Grid, Space, unit_power
+from tomosar_plugin.signal.trials import scattered
 from tomosar_plugin.urban.fitter import proposer
-from tomosar_plugin.urban.hyperlista import HyperLista
-from tomosar_plugin.urban.hyperlista_abt import HyperListaAbt
-from tomosar_plugin.urban.peaks import strongest_peaks
-from tomosar_plugin.urban.sl1mmer import Sl1mmer, minimise_l1
-from tomosar_plugin.urban.space import Grid, Space
-from tomosar_plugin.urban.svd_wiener import SvdWiener
-from tomosar_plugin.urban.trials import scattered
-from tomosar_plugin.urban.tuning import CandidateLoss
+from tomosar_plugin.urban.orders import OrderFitter
+from tomosar_plugin.urban.solvers.hyperlista import HyperLista
+from tomosar_plugin.urban.solvers.hyperlista_abt import HyperListaAbt
+from tomosar_plugin.urban.solvers.sl1mmer import Sl1mmer, minimise_l1
+from tomosar_plugin.urban.solvers.solver import strongest_peaks
+from tomosar_plugin.urban.solvers.svd_wiener import SvdWiener
+from tomosar_plugin.urban.solvers.tuning import CandidateLoss
 
 both_spaces = pytest.mark.parametrize("space", [REGULAR, MOVING], ids=["3-D", "5-D"])
 
@@ -151,7 +152,7 @@ def test_the_papers_full_range_takes_less_for_256_pixels_than_its_500_000_atoms_
     samples, kz = unit_power(trials.samples)[0], np.tile(np.float32(space.rates[0]), (256, 1))
     settings = {"threshold": 0.004, "momentum": 0.02, "block_decay": 0.8, "layers": 15}
     propose = proposer(HyperListaAbt(space, settings, Log()), samples, np.ones(256), 3)
-    finisher = Finisher(space, 3, 0.05)
+    finisher = OrderFitter(space, 3, 0.05)
     finisher.fit(samples, kz, propose)  # Compiling must not count.
     tracemalloc.start()
     try:

@@ -6,8 +6,8 @@ import numpy as np
 
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.steering import Space
 
 _random = np.random.default_rng(11)
 

@@ -6,28 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomosar_plugin.calibration.arcs import Arcs, along_arcs, trusted_arcs
-from tomosar_plugin.calibration.fitting import (
+from tomosar_plugin.calibration.aps import Residuals, ScaleTrials, without_own_phase
+from tomosar_plugin.calibration.arcs import (
     SPARE_IMAGES,
+    Arcs,
     Fitter,
     Runner,
+    along_arcs,
     difference_space,
     phase_noise,
     sensitivity,
+    trusted_arcs,
 )
-from tomosar_plugin.calibration.ground import ground_drift, tie_islands
-from tomosar_plugin.calibration.integration import FEWEST_POINTS, integrate, usable_points
-from tomosar_plugin.calibration.reference import Reference, Tie, tie_to_reference
-from tomosar_plugin.calibration.screens import Residuals, ScaleTrials, without_own_phase
+from tomosar_plugin.calibration.datum import Reference, Tie, ground_drift, tie_islands, tie_to_reference
+from tomosar_plugin.calibration.network import FEWEST_POINTS, integrate, usable_points
+from tomosar_plugin.calibration.ps import Candidates
 from tomosar_plugin.calibration.smoothing import Scene
-from tomosar_plugin.calibration.stable_points import Candidates
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.urban.feasibility import MOST_ATOMS
-from tomosar_plugin.urban.finisher import matching_grid
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.phase_screen import PhaseScreen
+from tomosar_plugin.signal.feasibility import MOST_ATOMS
+from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.steering import Space
 
 _GROUND_SCALES = 2.0
 """The ground is followed at this multiple of the screen's scale, to spare its real relief."""

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.feedback import Feedback
 
 _MOST_NODES = 256
 """Along each side."""

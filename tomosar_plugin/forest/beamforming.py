@@ -2,11 +2,20 @@
 
 import numpy as np
 
-from tomosar_plugin.compiled.blocks import LANES, complex_lanes, load, real_lanes, store
-from tomosar_plugin.compiled.kernel import kernel
-from tomosar_plugin.compiled.lanes import maximum, mul_add, phasor, spread
 from tomosar_plugin.forest.estimator import Estimator
-from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.signal.kernel import kernel
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    complex_lanes,
+    load,
+    maximum,
+    mul_add,
+    phasor,
+    real_lanes,
+    spread,
+    store,
+)
 
 
 class Beamforming(Estimator):

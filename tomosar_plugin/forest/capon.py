@@ -5,13 +5,27 @@ from typing import ClassVar
 
 import numpy as np
 
-from tomosar_plugin.compiled.blocks import LANES, complex_lanes, load, real_lanes, store
-from tomosar_plugin.compiled.kernel import kernel, subroutine
-from tomosar_plugin.compiled.lanes import Lanes, conj, maximum, minimum, mul_add, phasor, power, spread, sqrt
 from tomosar_plugin.forest.estimator import Estimator
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.options import Option
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.settings import Option
+from tomosar_plugin.signal.kernel import kernel, subroutine
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    Lanes,
+    complex_lanes,
+    conj,
+    load,
+    maximum,
+    minimum,
+    mul_add,
+    phasor,
+    power,
+    real_lanes,
+    spread,
+    sqrt,
+    store,
+)
 
 _LEAST_PIVOT = 2e-5
 """Of the mean diagonal. Below it, a matrix is singular as far as float32 can tell."""

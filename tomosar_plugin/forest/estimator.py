@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tomosar_plugin.forest.covariance import mean_power
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback, WarnOnce
-from tomosar_plugin.model.options import Option, checked_options
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback, WarnOnce
+from tomosar_plugin.records.settings import Option, checked_options
+from tomosar_plugin.signal.covariance import mean_power
 
 
 class Estimator(ABC):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Flags, Floats, Integers
+from tomosar_plugin.records.arrays import Flags, Floats, Integers
 
 LEAST_PEAK = 0.2
 """The share of the strongest peak that another must reach: above the side lobes of evenly spaced tracks."""

@@ -5,7 +5,7 @@ from tomosar_plugin.forest.capon import Capon
 from tomosar_plugin.forest.estimator import Estimator
 from tomosar_plugin.forest.network import ForestNet
 from tomosar_plugin.forest.wavelet_cs import WaveletCs
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 METHODS: dict[str, type[Estimator]] = {
     Beamforming.name: Beamforming,

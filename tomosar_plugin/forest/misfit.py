@@ -6,10 +6,9 @@ misfit is ``x.G.x / 2 - b.x + ||C||^2``. U serves many pixels, while G and b fol
 
 import numpy as np
 
-from tomosar_plugin.compiled.blocks import load
-from tomosar_plugin.compiled.kernel import subroutine
-from tomosar_plugin.compiled.lanes import Lanes, mul_add, phasor, power, spread
-from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.signal.kernel import subroutine
+from tomosar_plugin.signal.lanes import Lanes, load, mul_add, phasor, power, spread
 
 _NEGLIGIBLE = 5e-5
 

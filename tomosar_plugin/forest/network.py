@@ -11,11 +11,11 @@ from tomosar_plugin.forest.network_geometry import ForestGeometry
 from tomosar_plugin.forest.network_ranges import ForestRanges, preset_for
 from tomosar_plugin.forest.network_training import METHOD
 from tomosar_plugin.forest.network_variants import LATENT_SIZE, OUTPUT_SUM, VARIANTS, Variant
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.checks import check_count
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.settings import check_count
+from tomosar_plugin.records.trained_model import Model
 
 RANGE_OPTIONS = tuple(field.name for field in fields(ForestRanges))
 _COUNTS = {"latent_size": (1, 32), "steps": (1, 1_000_000), "seed": (0, 2**32 - 1)}

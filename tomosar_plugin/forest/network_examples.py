@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomosar_plugin.forest.network_ranges import ForestRanges
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 
 _LAYER_ODDS = (0.15, 0.55, 0.3)
 _SIGNAL_TO_NOISE_DB = (3.0, 30.0)

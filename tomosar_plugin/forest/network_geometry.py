@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.records.arrays import Floats
 
 HEIGHTS = 128
 _MOST_PATTERNS, _MOST_COMPARED = 128, 2048

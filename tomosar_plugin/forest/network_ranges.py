@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 Range = tuple[float, float]
 

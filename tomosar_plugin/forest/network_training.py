@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tomosar_plugin.forest.dense import untrained
 from tomosar_plugin.forest.network_examples import speckled
 from tomosar_plugin.forest.network_ranges import ForestRanges
 from tomosar_plugin.forest.network_variants import OUTPUT_SUM, Batch, Variant
-from tomosar_plugin.learning.dense import untrained
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.learning.training import train
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.trained_model import Model
+from tomosar_plugin.signal.training import train
 
 METHOD = "forest-net"
 USUAL_LOOKS = 100

@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from tomosar_plugin.forest import dense
 from tomosar_plugin.forest.beamforming import beamform
-from tomosar_plugin.forest.covariance import correlation
 from tomosar_plugin.forest.network_examples import Forests, two_layers, varied_layers
 from tomosar_plugin.forest.network_geometry import HEIGHTS, ForestGeometry
 from tomosar_plugin.forest.network_ranges import ForestRanges
-from tomosar_plugin.learning import dense
-from tomosar_plugin.learning.model import Weights
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.trained_model import Weights
+from tomosar_plugin.signal.covariance import correlation
 
 Batch = tuple[Floats, Floats]
 """The network's inputs, and the true profiles in the unit of its output."""

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from tomosar_plugin.forest.capon import Capon
-from tomosar_plugin.forest.covariance import correlation
 from tomosar_plugin.forest.heights import LEAST_STRAY_PEAK, above_floor, maxima
-from tomosar_plugin.geometry.ambiguity import first_repeat
-from tomosar_plugin.model.arrays import Complexes, Flags, Floats
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.signal.covariance import correlation
+from tomosar_plugin.signal.resolution import first_repeat
 
 _FALSE_ALARM = 0.001
 """The share of windows of noise that pass as coherent."""

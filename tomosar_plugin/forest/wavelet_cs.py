@@ -9,9 +9,9 @@ from tomosar_plugin.forest.estimator import Estimator
 from tomosar_plugin.forest.misfit import wave_basis
 from tomosar_plugin.forest.wavelet_solver import STEPS_PER_CHECK, Transforms, solve
 from tomosar_plugin.forest.wavelets import padded_size, wavelet_filters
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.options import Option
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.settings import Option
 
 _MOST_STEPS = 20_000
 _PIXELS_PER_CHECK = 256

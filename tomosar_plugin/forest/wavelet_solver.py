@@ -6,12 +6,22 @@ with its scaled multiplier, as `sparse` and `signed`: shrinking or clipping the 
 
 import numpy as np
 
-from tomosar_plugin.compiled.blocks import LANES, real_lanes, store
-from tomosar_plugin.compiled.kernel import kernel, subroutine
-from tomosar_plugin.compiled.lanes import Lanes, any_lane, maximum, minimum, mul_add, spread, where
 from tomosar_plugin.forest.misfit import dot, fill_misfit, invert_shifted, multiply
 from tomosar_plugin.forest.wavelets import analyse, synthesise
-from tomosar_plugin.model.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.signal.kernel import kernel, subroutine
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    Lanes,
+    any_lane,
+    maximum,
+    minimum,
+    mul_add,
+    real_lanes,
+    spread,
+    store,
+    where,
+)
 
 STEPS_PER_CHECK = 25
 _RELAXATION = 1.8

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tomosar_plugin.compiled.kernel import subroutine
-from tomosar_plugin.compiled.lanes import Lanes, mul_add, spread
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.signal.kernel import subroutine
+from tomosar_plugin.signal.lanes import Lanes, mul_add, spread
 
 WAVELET = "sym4"
 LEVELS = 3

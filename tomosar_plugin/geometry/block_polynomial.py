@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Floats, Integers
+from tomosar_plugin.records.arrays import Floats, Integers
 
 polynomial: Any = np.polynomial.polynomial  # NumPy 1 gives it no types.
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyproj import Transformer
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.records.arrays import Floats
 
 MEAN_RADIUS_M = 6_371_000.0
 _AXES_M = np.array([6_378_137.0, 6_378_137.0, 6_356_752.314245])

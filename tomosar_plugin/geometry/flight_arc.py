@@ -4,8 +4,8 @@ import numpy as np
 
 from tomosar_plugin.geometry.earth import MEAN_RADIUS_M, dot, length, to_ecef, unit
 from tomosar_plugin.geometry.range_circle import RangeCircles
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.stack_geometry import Viewing
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.stack_geometry import Viewing
 
 _ORBITAL_RANGE_M = 150e3
 """From this slant range on, the sensor is a satellite."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.records.arrays import Floats
 
 _BRACKET_M = 1.0
 

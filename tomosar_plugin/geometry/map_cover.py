@@ -7,9 +7,9 @@ from pyproj import CRS, Transformer
 
 from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.stack import Stack
 
 _POINTS_PER_SIDE = 9
 

@@ -5,9 +5,9 @@ from pyproj import CRS, Transformer
 
 from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.geometry.surface_view import BandOpener, SurfaceView
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.raster_layout import Transform
-from tomosar_plugin.model.stack_geometry import MapGeometry
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.raster_layout import Transform
+from tomosar_plugin.records.stack_geometry import MapGeometry
 
 
 class MapGrid:

@@ -8,8 +8,8 @@ from tomosar_plugin.geometry.block_polynomial import BlockPolynomial, block_of, 
 from tomosar_plugin.geometry.earth import dot, length, to_geodetic, unit, upward
 from tomosar_plugin.geometry.orbits import Tracks, nearest_time
 from tomosar_plugin.geometry.range_circle import RangeCircles
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
 
 _SLAB_PER_RANGE = 0.01
 """The span of heights that one polynomial covers, as a share of the near range."""

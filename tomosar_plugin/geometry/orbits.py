@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tomosar_plugin.geometry.earth import dot, length
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.stack_geometry import Orbit
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.stack_geometry import Orbit
 
 polynomial: Any = np.polynomial.polynomial  # NumPy 1 gives it no types.
 

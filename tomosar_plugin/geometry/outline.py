@@ -5,9 +5,9 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from tomosar_plugin.geometry.earth import project
-from tomosar_plugin.model.area import Area, Polygon
-from tomosar_plugin.model.arrays import Flags, Floats
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.arrays import Flags, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.places import Area, Polygon
 
 _PAIRS_AT_ONCE = 1 << 20
 

@@ -6,9 +6,9 @@ from tomosar_plugin.geometry.earth import dot, length, to_ecef, to_geodetic, uni
 from tomosar_plugin.geometry.flight_arc import local_axes
 from tomosar_plugin.geometry.range_circle import RangeCircles
 from tomosar_plugin.geometry.surface_view import BandOpener, PixelValues, SurfaceView
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_geometry import PixelGeometry
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_geometry import PixelGeometry
 
 _LATTICE_SIDE = 17
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomosar_plugin.geometry.earth import dot, length, radius_below, to_geodetic, unit, upward
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.records.arrays import Floats
 
 _NEWTON_STEPS = 2
 _TOLERANCE_M = 0.05

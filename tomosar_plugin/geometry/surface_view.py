@@ -8,9 +8,9 @@ import numpy as np
 from tomosar_plugin.geometry.earth import to_ecef
 from tomosar_plugin.geometry.flight_arc import FlightArc
 from tomosar_plugin.geometry.range_circle import RangeCircles
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.stack_geometry import MapGeometry, PixelGeometry
-from tomosar_plugin.model.stack_sources import Band
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.stack_geometry import MapGeometry, PixelGeometry
+from tomosar_plugin.records.stack_sources import Band
 
 PixelValues = Callable[[Floats, Floats], Floats]
 """Takes rows and columns, each (points,), and returns a band's nearest values, NaN where it has none."""

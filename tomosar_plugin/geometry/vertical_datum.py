@@ -12,8 +12,8 @@ from pyproj.exceptions import ProjError
 from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from tomosar_plugin.geometry.earth import project
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
 
 ELLIPSOID = "ellipsoid"
 _GEOIDS = {"egm96": "EPSG:5773", "egm2008": "EPSG:3855"}

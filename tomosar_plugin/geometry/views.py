@@ -7,8 +7,8 @@ from tomosar_plugin.geometry.map_view import MapView
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.geometry.pixel_view import PixelView
 from tomosar_plugin.geometry.surface_view import BandOpener
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_geometry import MapGeometry, PixelGeometry
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import MapGeometry, PixelGeometry
 
 View = MapView | OrbitView | PixelView
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomosar_plugin.compiled.kernel import kernel
-from tomosar_plugin.model.arrays import Flags, Floats, Integers
-from tomosar_plugin.model.placed_profiles import FAULTS
+from tomosar_plugin.records.arrays import Flags, Floats, Integers
+from tomosar_plugin.records.placed_profiles import FAULTS
+from tomosar_plugin.signal.kernel import kernel
 
 _MOST_FAULTY_SHARE = 0.2
 """A column draws on the profiles of a long strip, so that a few faulty ones must not cost it its heights."""

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tomosar_plugin.io.workroom import PREFIX, Workroom, turn_to_publish
-from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError, TomoSARError
+from tomosar_plugin.records.feedback import Feedback
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 """What GDAL and QGIS append to a file's name to store statistics and overviews of its content."""

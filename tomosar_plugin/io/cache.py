@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback
 
 
 def cache_folder() -> Path:
@@ -51,6 +51,6 @@ def cached(kind: str, key: Any, compute: Callable[[], Any], feedback: Feedback) 
 @cache
 def _code_digest() -> str:
     root = Path(__file__).parents[1]
-    packages = ("forest", "learning", "urban")
+    packages = ("forest", "signal", "urban")
     sources = sorted(source for package in packages for source in (root / package).glob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

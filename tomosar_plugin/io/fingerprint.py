@@ -14,9 +14,9 @@ import numpy as np
 
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import DemTerrain, RasterBand
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import DemTerrain, RasterBand
 
 _PROBES, _PROBE_BYTES = 8, 4096
 

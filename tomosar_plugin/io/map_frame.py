@@ -9,8 +9,8 @@ from pyproj.exceptions import ProjError
 
 from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID, VerticalDatum, stated_datum
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
 
 _ELLIPSOIDAL_HEIGHT = (
     'VERT_CS["Ellipsoid (metre)",VERT_DATUM["Ellipsoid",2002],UNIT["metre",1],AXIS["Ellipsoidal height",UP]]'

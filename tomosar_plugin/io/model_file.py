@@ -12,10 +12,10 @@ import numpy as np
 
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.cache import cache_path
-from tomosar_plugin.learning.model import LossCurve, Model
-from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.version import VERSION
+from tomosar_plugin.records.errors import InputError, TomoSARError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.trained_model import LossCurve, Model
+from tomosar_plugin.records.version import VERSION
 
 SUFFIX = ".npz"
 _FORMAT, _VERSION = "tomosar-model", 1

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 
 def require(module: str, purpose: str) -> Any:

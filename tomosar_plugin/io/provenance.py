@@ -6,10 +6,10 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.search import Detection, Search
-from tomosar_plugin.model.stack import UNDATED, Stack
-from tomosar_plugin.model.version import VERSION
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.search import Detection, Search
+from tomosar_plugin.records.stack import UNDATED, Stack
+from tomosar_plugin.records.version import VERSION
 
 FORMAT_VERSION = 1
 """Rises when a field, a raster or an item of the record changes its meaning or goes away."""

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from tomosar_plugin.io.cache import cache_folder
 from tomosar_plugin.io.file_lock import FileLock
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.window import Window
 
 KEPT_DAYS = 14
 _HEADER = b"TomoSAR tile 1\n"

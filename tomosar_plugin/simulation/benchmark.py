@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.scatterers import Scatterers
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.simulation.doubles import cramer_rao, doubles, effective, singles
-from tomosar_plugin.urban.space import Space
 
 Detector = Callable[[Complexes], Scatterers]
 

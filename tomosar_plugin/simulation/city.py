@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Flags, Floats, Integers
+from tomosar_plugin.records.arrays import Flags, Floats, Integers
 
 BLOCK_M = 60.0
 SPACING_M = 1.5

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from pyproj import CRS, Transformer
 
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.stack_geometry import Viewing
-from tomosar_plugin.model.timing import DAYS_PER_YEAR, NORTHERN_PEAK_DAY, SOUTHERN_PEAK_DAY
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.stack_geometry import Viewing
+from tomosar_plugin.records.timing import DAYS_PER_YEAR, NORTHERN_PEAK_DAY, SOUTHERN_PEAK_DAY
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.city import SPACING_M, TALLEST_M, City, Targets
 
 PIXEL_M = SPACING_M

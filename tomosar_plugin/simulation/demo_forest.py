@@ -9,12 +9,12 @@ import math
 import numpy as np
 from pyproj import CRS, Transformer
 
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.stack_geometry import Viewing
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.stack_geometry import Viewing
+from tomosar_plugin.records.window import Window
 
 PIXEL_M, BLOCK_M = 2.0, 120.0
 TRUTHS = {

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Flags, Floats
-from tomosar_plugin.model.scatterers import Scatterers
-from tomosar_plugin.urban.space import Space
-from tomosar_plugin.urban.trials import Trials, observe
+from tomosar_plugin.records.arrays import Flags, Floats
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.trials import Trials, observe
 
 _MARGIN = 0.1
 """The share of each range, at either end, that is kept clear so that no estimate is cut off there."""

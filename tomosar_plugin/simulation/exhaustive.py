@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from tomosar_plugin.compiled.kernel import kernel, subroutine
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.scatterers import Scatterers
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.signal.kernel import kernel, subroutine
+from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.simulation.doubles import singles
-from tomosar_plugin.urban.space import Space
 
 _HEIGHTS_PER_CELL = 256
 _STRIDE = 16

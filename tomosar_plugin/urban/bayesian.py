@@ -4,23 +4,43 @@ The best fit of two scatterers to a close, faint pair is often a freak, with hug
 peak of noise far away. Averaging over all plausible heights, with amplitudes no larger than the pixel's, is
 steadier. The average needs only the neighbourhood of a few modes: the best fit, and the fit of one scatterer
 fewer with each of its scatterers split.
+
+With a circular Gaussian prior on the amplitudes, atoms A have the likelihood
+``exp(b^H M^-1 b / noise) / det(M / ridge)``, where ``b = A^H g``, ``M = A^H A + ridge I`` and `ridge` is the
+noise power over the prior's. M is factorised one atom at a time in nested loops.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.options import Option
-from tomosar_plugin.urban.evidence import NODES, Windows, sum_windows
-from tomosar_plugin.urban.fit import Fit
-from tomosar_plugin.urban.refinement import refine
-from tomosar_plugin.urban.scores import Scores
-from tomosar_plugin.urban.sl1mmer import minimise_l1
-from tomosar_plugin.urban.solver import Solver
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.settings import Option
+from tomosar_plugin.signal.kernel import kernel, subroutine
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    Lanes,
+    complex_lanes,
+    conj,
+    exp,
+    load,
+    mul_add,
+    phasor,
+    power,
+    real_lanes,
+    spread,
+    sqrt,
+    store,
+    where,
+)
+from tomosar_plugin.signal.least_squares import Fit, refine
+from tomosar_plugin.signal.matched_filter import inner
+from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.urban.glrt import Scores
+from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
+from tomosar_plugin.urban.solvers.solver import Solver
 
 _PENALTY, _ROUGH_TOLERANCE = 0.3, 0.03
 _SIGMAS = 4.0
@@ -116,3 +136,166 @@ def _least_gaps(space: Space, centres: Floats, steps: Floats) -> Floats:
         np.linalg.norm(np.diff(centres, axis=1, prepend=0)[..., 1:] / space.resolution[1:], axis=2) < 0.5
     )
     return np.where(moves_alike, 0.01 * steps, -np.inf).astype(np.float32)
+
+
+NODES = (0, 12, 16, 10)
+"""Heights tried in each window, by the number of scatterers."""
+
+
+class Windows(NamedTuple):
+    """Where to sum, and with what prior. All is float32, with the scatterers in rising order of height.
+
+    Attributes:
+        centres: Each window's middle and its fixed motion, (pixels, scatterers, axes).
+        steps: The height between its nodes, (pixels, scatterers).
+        gaps: The least height of each scatterer above the one before, (pixels, scatterers).
+        noise_power: (pixels,).
+        ridge: (pixels,).
+        explained: The energy against which likelihoods are measured, so that they stay in range, (pixels,).
+    """
+
+    centres: Floats
+    steps: Floats
+    gaps: Floats
+    noise_power: Floats
+    ridge: Floats
+    explained: Floats
+
+
+def sum_windows(
+    samples: Complexes, kz: Floats, space: Space, windows: Windows
+) -> tuple[Floats, Floats, Floats]:
+    """Return the log of each pixel's integral over its heights, and their means and variances.
+
+    Args:
+        samples: complex64, (pixels, images).
+        kz: float32, (pixels, images).
+        space: Gives the motion rates and the bounds.
+        windows: Where to sum.
+    """
+    pixels, order, _ = windows.centres.shape
+    sums, nodes = np.empty((pixels, order, NODES[order]), np.float32), _offsets(NODES[order])
+    heights = (windows.centres[..., :1] + windows.steps[..., None] * nodes).astype(np.float32)
+    inside = ((heights >= space.bounds[0, 0]) & (heights <= space.bounds[0, 1])).astype(np.float32)
+    _sum(samples, kz, np.ascontiguousarray(space.centred_rates, np.float32), windows, heights, inside, sums)
+    total = sums[:, 0].sum(axis=1, dtype=float) + 1e-300
+    mean = (sums * nodes).sum(axis=2) / total[:, None]
+    variance = np.maximum((sums * nodes**2).sum(axis=2) / total[:, None] - mean**2, 1 / 12)
+    volume = np.log(windows.steps * windows.ridge[:, None] / space.images).sum(axis=1)
+    return np.log(total) + volume, windows.centres[..., 0] + mean * windows.steps, variance * windows.steps**2
+
+
+def _offsets(nodes: int) -> Floats:
+    return np.arange(nodes) - (nodes - 1) / 2
+
+
+class _Block(NamedTuple):
+    """One block's tables, scaled so that atoms have unit length."""
+
+    heights: Lanes  # (scatterers, nodes)
+    inside: Lanes  # (scatterers, nodes)
+    matches: Lanes  # (scatterers, nodes)
+    overlaps: Lanes  # (pairs, nodes, nodes) for the pairs 1-0, 2-0 and 2-1
+    gaps: Lanes  # (scatterers,)
+    sums: Lanes  # (scatterers, nodes): the likelihood summed over the other scatterers
+
+
+@subroutine
+def _third(block: _Block, i: int, j: int, pivots: Lanes, lower: Lanes, solved: Lanes, gain: Lanes) -> Lanes:
+    """Return the sum over the third scatterer, for the first two at nodes `i` and `j`."""
+    total = spread(0.0)
+    for k in range(block.heights.shape[1]):
+        first = block.overlaps[1, i, k]
+        second = mul_add(-first, conj(lower), block.overlaps[2, j, k])
+        inverse = 1 / (pivots[0] - power(first) * pivots[1] - power(second) * pivots[2])
+        left = mul_add(-second, solved[1], mul_add(-first, solved[0], block.matches[2, k]))
+        weight = exp(mul_add(power(left), inverse, gain)) * inverse * (pivots[3] * block.inside[2, k])
+        weight = where(
+            (block.heights[2, k] - block.heights[1, j] > block.gaps[2]) & (inverse > 0), weight, 0.0
+        )
+        block.sums[2, k] += weight
+        total += weight
+    return total
+
+
+@subroutine
+def _nested(block: _Block, diagonal: Lanes, offset: Lanes) -> None:
+    order, nodes = block.heights.shape
+    first = 1 / diagonal
+    for i in range(nodes):
+        solved, share = block.matches[0, i] * first, block.inside[0, i] * first
+        gain = mul_add(power(block.matches[0, i]), first, offset)
+        if order == 1:
+            block.sums[0, i] = exp(gain) * share
+            continue
+        for j in range(nodes):
+            overlap = block.overlaps[0, i, j]
+            second, left = (
+                1 / (diagonal - power(overlap) * first),
+                mul_add(-overlap, solved, block.matches[1, j]),
+            )
+            allowed = (block.heights[1, j] - block.heights[0, i] > block.gaps[1]) & (second > 0)
+            weight = where(allowed, share * second * block.inside[1, j], 0.0)
+            both = mul_add(power(left), second, gain)
+            if order == 2:
+                weight *= exp(both)
+            else:
+                pivots = diagonal, first, second, weight
+                weight = _third(block, i, j, pivots, overlap * first, (solved, left * second), both)
+            block.sums[0, i] += weight
+            block.sums[1, j] += weight
+
+
+@subroutine
+def _lay_atoms(kz: Floats, rates: Floats, windows: Windows, first: int, block: _Block, atoms: Lanes) -> None:
+    order, nodes, images = atoms.shape
+    for k in range(order):
+        step = load(windows.steps, first, (k,)) * (0.5 / np.pi)
+        for image in range(images):
+            rate = load(kz, first, (image,))
+            phase = block.heights[k, 0] * rate
+            for axis in range(1, len(rates)):
+                phase = mul_add(load(windows.centres, first, (k, axis)), rates[axis, image], phase)
+            atom, turn = phasor(phase * (0.5 / np.pi)) * images**-0.5, phasor(rate * step)
+            for node in range(nodes):
+                atoms[k, node, image] = atom
+                atom *= turn
+
+
+@kernel
+def _sum(
+    samples: Complexes,
+    kz: Floats,
+    rates: Floats,
+    windows: Windows,
+    heights: Floats,
+    inside: Floats,
+    sums: Floats,
+) -> None:
+    (pixels, order, nodes), images = sums.shape, samples.shape[1]
+    pixel, atoms = complex_lanes(images), complex_lanes(order * nodes * images).reshape(order, nodes, images)
+    tables = real_lanes(3 * order * nodes).reshape(3, order, nodes)
+    matches = complex_lanes(order * nodes).reshape(order, nodes)
+    overlaps = complex_lanes(3 * nodes * nodes).reshape(3, nodes, nodes)
+    block = _Block(tables[0], tables[1], matches, overlaps, real_lanes(order), tables[2])
+    for first in range(0, pixels, LANES):
+        precision = 1 / load(windows.noise_power, first, ())
+        for image in range(images):
+            pixel[image] = load(samples, first, (image,)) * sqrt(precision)
+        for k in range(order):
+            block.gaps[k] = load(windows.gaps, first, (k,))
+            for node in range(nodes):
+                block.heights[k, node] = load(heights, first, (k, node))
+                block.inside[k, node], block.sums[k, node] = load(inside, first, (k, node)), spread(0.0)
+        _lay_atoms(kz, rates, windows, first, block, atoms)
+        for k in range(order):
+            for node in range(nodes):
+                matches[k, node] = inner(atoms[k, node], pixel)
+                for below in range(k):
+                    for other in range(nodes):
+                        overlaps[k + below - 1, other, node] = inner(atoms[k, node], atoms[below, other])
+        diagonal = 1 + load(windows.ridge, first, ()) / images
+        _nested(block, diagonal, -load(windows.explained, first, ()) * precision)
+        for k in range(order):
+            for node in range(nodes):
+                store(sums, first, (k, node), block.sums[k, node])

@@ -6,16 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.urban.finisher import FEW_IMAGES, Finisher, matching_grid, unit_power
-from tomosar_plugin.urban.fit import Fit
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.signal.least_squares import Fit
+from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.steering import unit_power
+from tomosar_plugin.signal.trials import scattered
+from tomosar_plugin.urban.cfar import Standing, Thresholds, fit_thresholds
 from tomosar_plugin.urban.fitter import proposer
+from tomosar_plugin.urban.glrt import WEIGHTS, Misfits, NoisePrior, score
 from tomosar_plugin.urban.noise import PILOT_FALSE_ALARM
-from tomosar_plugin.urban.scores import WEIGHTS, Misfits, NoisePrior, score
-from tomosar_plugin.urban.solver import Solver
-from tomosar_plugin.urban.thresholds import Standing, Thresholds, fit_thresholds
-from tomosar_plugin.urban.trials import scattered
+from tomosar_plugin.urban.orders import FEW_IMAGES, OrderFitter
+from tomosar_plugin.urban.solvers.solver import Solver
 
 _SNR_DB = (-6.0, 34.0)
 _ATOMS_AT_ONCE = 4_000_000
@@ -41,7 +43,7 @@ class Judged(NamedTuple):
 class NullTrials:
     """The seeded trials for a method. Threads may judge the batches in any order."""
 
-    finisher: Finisher
+    finisher: OrderFitter
     solver: Solver
     false_alarm: float
 
@@ -98,7 +100,7 @@ class NullTrials:
         return Thresholds(*np.swapaxes(curves, 0, 1))
 
 
-def depends_on_solver(finisher: Finisher) -> bool:
+def depends_on_solver(finisher: OrderFitter) -> bool:
     """Return whether the trials must run the solver.
 
     With enough images, any solver leads to the true scatterers, and the extra starts find the best fit to

@@ -6,13 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.urban.finisher import Finisher, Proposer, matching_grid
-from tomosar_plugin.urban.fit import Fit
-from tomosar_plugin.urban.solver import Solver
-from tomosar_plugin.urban.space import Space
-from tomosar_plugin.urban.zones import Zone, Zones
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.signal.least_squares import Fit
+from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.urban.kz_groups import KzGroups, Zone
+from tomosar_plugin.urban.orders import OrderFitter, Proposer
+from tomosar_plugin.urban.solvers.solver import Solver
 
 _ATOMS_AT_ONCE = 4_000_000
 """Pixels times atoms between two looks at whether the work was cancelled."""
@@ -23,7 +24,11 @@ class ZoneFitter:
     """Holds each zone's dictionaries. Threads may share it."""
 
     def __init__(
-        self, finisher: Finisher, zones: Zones, make_solver: Callable[[Space], Solver], feedback: Feedback
+        self,
+        finisher: OrderFitter,
+        zones: KzGroups,
+        make_solver: Callable[[Space], Solver],
+        feedback: Feedback,
     ) -> None:
         self._finisher, self._zones, self._feedback = finisher, zones, feedback
         self._space = lru_cache(_ZONES_KEPT)(lambda zone: finisher.space.with_kz(zones.kz(zone)))
@@ -64,7 +69,7 @@ class ZoneFitter:
                 whole.put(rows, part)
         return fits, log_scale
 
-    def _batches(self, kz: Floats) -> Iterator[tuple[Zone, Finisher, Integers]]:
+    def _batches(self, kz: Floats) -> Iterator[tuple[Zone, OrderFitter, Integers]]:
         for zone, pixels in self._zones.split(kz):
             finisher = replace(self._finisher, space=self._space(zone))
             batch = int(np.clip(_ATOMS_AT_ONCE // matching_grid(finisher.space).size, 16, 2048))

@@ -1,14 +1,14 @@
 """The registry of urban methods."""
 
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.urban.bayesian import Bayesian
-from tomosar_plugin.urban.cv_lista import CvLista
-from tomosar_plugin.urban.gamma_net import GammaNet
-from tomosar_plugin.urban.hyperlista import HyperLista
-from tomosar_plugin.urban.hyperlista_abt import HyperListaAbt
-from tomosar_plugin.urban.sl1mmer import Sl1mmer
-from tomosar_plugin.urban.solver import Solver
-from tomosar_plugin.urban.svd_wiener import SvdWiener
+from tomosar_plugin.urban.networks.cv_lista import CvLista
+from tomosar_plugin.urban.networks.gamma_net import GammaNet
+from tomosar_plugin.urban.solvers.hyperlista import HyperLista
+from tomosar_plugin.urban.solvers.hyperlista_abt import HyperListaAbt
+from tomosar_plugin.urban.solvers.sl1mmer import Sl1mmer
+from tomosar_plugin.urban.solvers.solver import Solver
+from tomosar_plugin.urban.solvers.svd_wiener import SvdWiener
 
 METHODS: dict[str, type[Solver]] = {
     solver.name: solver

@@ -7,9 +7,9 @@ more scatterers. But clutter is not uniform. So the neighbours count for only as
 import numpy as np
 from scipy.special import fdtri
 
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.urban.scores import KNOWN, WEIGHTS, Misfits, NoisePrior, at_order, score
-from tomosar_plugin.urban.thresholds import Thresholds
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.urban.cfar import Thresholds
+from tomosar_plugin.urban.glrt import KNOWN, WEIGHTS, Misfits, NoisePrior, at_order, score
 
 PILOT_FALSE_ALARM = 0.05
 """The lenient rate at which scatterers are taken out before the noise is measured."""

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 import laspy
 
 from tomosar_plugin.io.clouds.octree import ROOT, SPAN, Key, Octree
-from tomosar_plugin.model.arrays import Records
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Records
+from tomosar_plugin.records.feedback import Feedback
 
 COPC_ENDING = ".copc.laz"
 

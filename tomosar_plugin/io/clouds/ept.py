@@ -9,8 +9,8 @@ import laspy
 import numpy as np
 
 from tomosar_plugin.io.clouds.octree import ROOT, SPAN, Octree
-from tomosar_plugin.model.arrays import Records
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Records
+from tomosar_plugin.records.feedback import Feedback
 
 EPT_NAME = "ept.json"
 EPT_DATA = "ept-data"

@@ -11,10 +11,10 @@ from pyproj.exceptions import ProjError
 
 from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.io.clouds.geopackage import add_fields, bindings, open_vector, quietly, require
-from tomosar_plugin.model.area import Polygon
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Polygon
 
 LAYER = "buildings"
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
-from tomosar_plugin.model.arrays import Records
-from tomosar_plugin.model.errors import InputError, TomoSARError
+from tomosar_plugin.records.arrays import Records
+from tomosar_plugin.records.errors import InputError, TomoSARError
 
 _POINT_BLOB = np.dtype(
     [("start", "S4"), ("srs", "<i4"), ("order", "u1"), ("kind", "<u4"), ("place", "<f8", 3)]

@@ -15,9 +15,9 @@ from tomosar_plugin.io.atomic import check_output
 from tomosar_plugin.io.clouds.copc import COPC_ENDING, compressor_errors, is_copc, write_copc
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import SOFTWARE, parse_provenance
-from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import STANDARD_FIELDS, PointField, Points
+from tomosar_plugin.records.errors import InputError, TomoSARError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import STANDARD_FIELDS, PointField, Points
 
 SUFFIXES = (".las", ".laz")
 PROVENANCE_RECORD = ("TomoSAR", 1)

@@ -12,8 +12,8 @@ import laspy
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.model.arrays import Floats, Records
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Floats, Records
+from tomosar_plugin.records.feedback import Feedback
 
 SPAN = 128
 """The voxels along a node's edge."""

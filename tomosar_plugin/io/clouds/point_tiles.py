@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.model.arrays import Floats, Integers, Records
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Floats, Integers, Records
+from tomosar_plugin.records.feedback import Feedback
 
 Key = tuple[int, int]
 

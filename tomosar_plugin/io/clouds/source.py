@@ -14,10 +14,10 @@ from pyproj.exceptions import CRSError
 from tomosar_plugin.io.clouds.las import Cloud, read_header
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import MOTIONS, PointField, Points
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import MOTIONS, PointField, Points
 
 _SAMPLE_SIZE = 250_000
 

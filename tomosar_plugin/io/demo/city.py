@@ -11,8 +11,8 @@ import numpy as np
 
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import RasterWriter
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.city import Building
 from tomosar_plugin.simulation.city_imaging import CityImager, ImagedTile
 

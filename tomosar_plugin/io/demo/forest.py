@@ -10,8 +10,8 @@ import numpy as np
 from tomosar_plugin.io.maps.cloud_rasters import NODATA
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import RasterWriter
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.demo_forest import TRUTHS, DemoForest
 
 TRACKS, KZ, DEM = "tracks.tif", "kz.tif", "dem.tif"

@@ -14,10 +14,10 @@ from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File, as_text
 from tomosar_plugin.io.stack.assembly import Product, check_dates, check_size
 from tomosar_plugin.io.text.dates import only_date
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import MOST_IMAGES
-from tomosar_plugin.model.stack_sources import Hdf5Band, Image
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import MOST_IMAGES
+from tomosar_plugin.records.stack_sources import Hdf5Band, Image
 
 _STACK, _GEOMETRY = "slcStack.h5", "geometryRadar.h5"
 _LEVELS_TO_WORK_FOLDER = 3

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
 from tomosar_plugin.io.stack.dem import EARTHLY_M
-from tomosar_plugin.model.checks import check_number
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, Terrain
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.settings import check_number
+from tomosar_plugin.records.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, Terrain
 
 _POLARISATIONS = ("VV", "HH", "VH", "HV")
 """In the order of preference: co-polar echoes are the stronger."""

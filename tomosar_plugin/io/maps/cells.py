@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from tomosar_plugin.io.maps.layers import MapLayer
 from tomosar_plugin.io.rasters.raster import BLOCK
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.model.points import Points
-from tomosar_plugin.model.raster_layout import Transform
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.points import Points
+from tomosar_plugin.records.raster_layout import Transform
+from tomosar_plugin.records.window import Window
 
 _RECORDS_AT_ONCE = 500_000
 

@@ -12,11 +12,11 @@ from tomosar_plugin.io.maps.cells import CellGrid, CellSorter
 from tomosar_plugin.io.maps.layers import MapLayer
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import RasterWriter, read_layout
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 
 NODATA = -9999.0
 CLOUD_TAG = "TOMOSAR_CLOUD"

@@ -9,10 +9,10 @@ from tomosar_plugin.io.maps.cells import CellGrid
 from tomosar_plugin.io.maps.cloud_rasters import NODATA
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 
 CUBE_VERSION = 1
 CUBE_TAG = "TOMOSAR_CUBE"

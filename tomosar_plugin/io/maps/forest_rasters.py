@@ -13,9 +13,9 @@ from tomosar_plugin.io.maps.cloud_rasters import NODATA
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.io.styles.qml import MAGMA, RED_TO_BLUE, VIRIDIS, ramp_style
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 
 _GREENS = ("#f7f4d8", "#c5e08b", "#6fbb62", "#238443", "#00391f")
 _GREEN_TO_BROWN = ("#01665e", "#5ab4ac", "#f6efd8", "#d8b365", "#8c510a")

@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 
 from tomosar_plugin.io.styles.qml import MAGMA, RED_TO_BLUE, VIRIDIS, class_style, ramp_style
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.points import UNITS, Points
-from tomosar_plugin.model.search import Search
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.points import UNITS, Points
+from tomosar_plugin.records.search import Search
 
 _COUNT_CLASSES = {
     1: ("#56b4e9", "1 scatterer"),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.optional import require
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 
 class Hdf5File:

@@ -16,10 +16,10 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError, TomoSARError
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 
 BLOCK = 256
 """The side of a written GeoTIFF's tiles. Windows aligned to it are written fastest."""

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from osgeo import gdal
 
-from tomosar_plugin.model.raster_layout import RECORDS_DOMAIN, RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.raster_layout import RECORDS_DOMAIN, RasterLayout
+from tomosar_plugin.records.window import Window
 
 _GDAL_TYPES = {"uint8": "Byte", "uint16": "UInt16", "uint32": "UInt32", "uint64": "UInt64"}
 _GDAL_TYPES |= {name: name.capitalize() for name in ("int8", "int16", "int32", "int64", "float32", "float64")}

@@ -11,8 +11,8 @@ from rasterio.enums import Resampling
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from tomosar_plugin.model.raster_layout import RECORDS_DOMAIN, RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.raster_layout import RECORDS_DOMAIN, RasterLayout
+from tomosar_plugin.records.window import Window
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 from tomosar_plugin.io.reports.benchmark_figures import detection_figure, estimates_figure
 from tomosar_plugin.io.reports.figures import png
 from tomosar_plugin.io.reports.html_page import bullets, heading, page, percent, picture, table, text
-from tomosar_plugin.model.search import Detection
+from tomosar_plugin.records.search import Detection
 from tomosar_plugin.simulation.benchmark import (
     ANY_PHASE,
     BY_RATIO,

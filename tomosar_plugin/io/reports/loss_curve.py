@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tomosar_plugin.learning.model import LossCurve
+from tomosar_plugin.records.trained_model import LossCurve
 
 
 def draw_loss_curve(path: Path, losses: LossCurve, title: str, loss_name: str) -> None:

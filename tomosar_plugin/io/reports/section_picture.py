@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Floats
+from tomosar_plugin.records.arrays import Floats
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _LINE_COLOURS = ("#ffffff", "#5cf2a0")

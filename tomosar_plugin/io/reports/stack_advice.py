@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.search import AXIS_WORDS, Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.urban.capability import ORDINARY, SNR_DB, Axis
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.search import AXIS_WORDS, Search
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.signal.resolution import ORDINARY, SNR_DB, Axis
 
 _CONFOUNDED, _STRONG_SIDELOBE, _FEW_IMAGES = 1.4, 0.5, 12
 _COARSE_M = 40.0

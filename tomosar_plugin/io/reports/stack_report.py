@@ -5,9 +5,9 @@ import numpy as np
 from tomosar_plugin.io.reports.figures import panel_grid, png
 from tomosar_plugin.io.reports.html_page import COLOURS, bullets, heading, page, picture, table, text
 from tomosar_plugin.io.reports.stack_advice import DASH, StackFacts, advice, amount, title_of
-from tomosar_plugin.model.search import AXIS_WORDS
-from tomosar_plugin.model.stack import UNDATED
-from tomosar_plugin.urban.capability import SNR_DB, Axis
+from tomosar_plugin.records.search import AXIS_WORDS
+from tomosar_plugin.records.stack import UNDATED
+from tomosar_plugin.signal.resolution import SNR_DB, Axis
 
 
 def stack_page(facts: StackFacts) -> str:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tomosar_plugin.io.reports.html_page import COLOURS
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.search import Span
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.search import Span
 
 _WIDTH, _COLUMNS, _BINS = 990, 3, 40
 _LEFT, _TOP, _RIGHT, _BOTTOM = 62, 28, 18, 48

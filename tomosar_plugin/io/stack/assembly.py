@@ -12,14 +12,14 @@ from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.geometry.views import centre_and_pixel_size
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.io.stack.terrain_checks import check_terrain
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import FEWEST_IMAGES, LARGEST_SIDE, MOST_IMAGES, Stack
-from tomosar_plugin.model.stack_geometry import Geometry, OrbitGeometry
-from tomosar_plugin.model.stack_sources import Image, LevelTerrain, Terrain
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import FEWEST_IMAGES, LARGEST_SIDE, MOST_IMAGES, Stack
+from tomosar_plugin.records.stack_geometry import Geometry, OrbitGeometry
+from tomosar_plugin.records.stack_sources import Image, LevelTerrain, Terrain
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.records.window import Window
 
 _SMALLEST_SPAN_M = 0.01
 _LARGEST_BASELINE_PER_RANGE = 0.2

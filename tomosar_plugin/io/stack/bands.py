@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_sources import Band, Hdf5Band, RasterBand, RawBand
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_sources import Band, Hdf5Band, RasterBand, RawBand
+from tomosar_plugin.records.window import Window
 
 _MOST_HANDLES = 16
 """Of one raster. Threads take turns at a handle, and each costs a file descriptor."""

@@ -12,11 +12,11 @@ from tomosar_plugin.geometry.height_grid import HeightGrid
 from tomosar_plugin.geometry.map_view import MapGrid
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID, VerticalDatum, stated_datum
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.model.arrays import Flags, Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.stack_sources import DemTerrain
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Flags, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.stack_sources import DemTerrain
+from tomosar_plugin.records.window import Window
 
 EARTHLY_M = (-1000.0, 9500.0)
 """The span of the heights that land has."""

@@ -17,12 +17,12 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from tomosar_plugin.model.arrays import Complexes
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.phase_screen import PhaseScreen
-from tomosar_plugin.model.stack import UNDATED, Stack
-from tomosar_plugin.model.stack_geometry import MapGeometry, Orbit, OrbitGeometry, PixelGeometry, Viewing
-from tomosar_plugin.model.stack_sources import (
+from tomosar_plugin.records.arrays import Complexes
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.phase_screen import PhaseScreen
+from tomosar_plugin.records.stack import UNDATED, Stack
+from tomosar_plugin.records.stack_geometry import MapGeometry, Orbit, OrbitGeometry, PixelGeometry, Viewing
+from tomosar_plugin.records.stack_sources import (
     DemTerrain,
     Hdf5Band,
     Image,
@@ -31,9 +31,9 @@ from tomosar_plugin.model.stack_sources import (
     RasterBand,
     RawBand,
 )
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.model.version import VERSION
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.records.version import VERSION
+from tomosar_plugin.records.window import Window
 
 FORMAT_VERSION = 1
 

@@ -8,10 +8,10 @@ import numpy as np
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.stack.description import describe, parse_description
 from tomosar_plugin.io.styles.qml import ramp_style
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.version import VERSION
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.version import VERSION
 
 SUFFIXES = (".tif", ".tiff")
 

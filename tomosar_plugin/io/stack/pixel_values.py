@@ -8,9 +8,9 @@ import numpy as np
 from tomosar_plugin.geometry.block_polynomial import block_of, groups
 from tomosar_plugin.geometry.surface_view import PixelValues
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.stack_sources import Band
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.stack_sources import Band
+from tomosar_plugin.records.window import Window
 
 InBlock = Callable[[tuple[int, ...], Floats, Floats], Floats]
 """Takes a block with rows and columns in it, and returns their values."""

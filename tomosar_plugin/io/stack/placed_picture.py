@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.raster_layout import RasterLayout, Transform
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.raster_layout import RasterLayout, Transform
+from tomosar_plugin.records.window import Window
 
 
 @dataclass(frozen=True)

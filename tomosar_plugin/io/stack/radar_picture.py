@@ -9,9 +9,9 @@ from tomosar_plugin.geometry.height_grid import HeightGrid
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.dem import map_grid
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.window import Window
 
 VALUE_BAND, HEIGHT_BAND = 1, 2
 

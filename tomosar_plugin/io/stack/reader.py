@@ -5,16 +5,16 @@ from numpy.typing import ArrayLike
 
 from tomosar_plugin.geometry.earth import to_geodetic
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.geometry.screen import screen_correction
 from tomosar_plugin.geometry.views import make_view
 from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.pixel_values import open_pixel_values
 from tomosar_plugin.io.stack.samples import SampleReader
 from tomosar_plugin.io.stack.surfaces import open_surface
-from tomosar_plugin.model.arrays import Complexes, Flags, Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack import Located, Stack, StackTile
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.phase_screen import screen_correction
+from tomosar_plugin.records.stack import Located, Stack, StackTile
+from tomosar_plugin.records.window import Window
 
 _LATTICE_SIDE = 9
 _PIXELS_AT_ONCE = 8192

@@ -3,10 +3,10 @@
 import numpy as np
 
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
-from tomosar_plugin.model.arrays import Complexes, Flags
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import Image
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Complexes, Flags
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import Image
+from tomosar_plugin.records.window import Window
 
 
 class ImageReader:

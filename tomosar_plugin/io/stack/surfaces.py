@@ -13,9 +13,9 @@ from tomosar_plugin.geometry.views import View
 from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.dem import Dem, earthly
 from tomosar_plugin.io.stack.pixel_values import block_by_block, open_pixel_values
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import LevelTerrain, PixelTerrain, Terrain
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import LevelTerrain, PixelTerrain, Terrain
 
 Surface = Callable[[Floats, Floats], Floats]
 """Takes rows and columns, each (points,), and returns heights, NaN where there is none."""

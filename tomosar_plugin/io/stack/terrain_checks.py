@@ -6,10 +6,10 @@ import numpy as np
 
 from tomosar_plugin.io.stack.dem import Dem
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain, PixelTerrain
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack_sources import DemTerrain, LevelTerrain, PixelTerrain
+from tomosar_plugin.records.window import Window
 
 
 def check_terrain(reader: StackReader, feedback: Feedback) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from tomosar_plugin.io.clouds.sample import sample_cloud
 from tomosar_plugin.io.maps.layers import height_range, motion_range
 from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS, cloud_style
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.points import UNITS
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.points import UNITS
 
 _STYLES: dict[str, tuple[str, Sequence[str], Callable[[Floats], tuple[float, float]]]] = {
     "height": ("height_above_ref", VIRIDIS, height_range),

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tomosar_plugin.io.atomic import check_output
 from tomosar_plugin.io.styles.qml import OPENING
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 _VECTORS = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".gml", ".kml", ".tab", ".sqlite", ".parquet")
 _RASTERS = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".asc", ".nc")

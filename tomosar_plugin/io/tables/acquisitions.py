@@ -8,8 +8,8 @@ from typing import Any
 
 from tomosar_plugin.io.tables.columns import TableSource, read_columns
 from tomosar_plugin.io.tables.values import read_celsius, read_dates, read_metres
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack import MOST_IMAGES, UNDATED
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack import MOST_IMAGES, UNDATED
 
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?\s*(rad.*)?", re.IGNORECASE)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from unicodedata import normalize
 
 from tomosar_plugin.io.text.reading import Rows, filled, read_text, splittings
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.table import Table
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_sources import Table
 
 TableSource = Path | Table
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 LARGEST_TABLE_BYTES = 16 * 2**20
 

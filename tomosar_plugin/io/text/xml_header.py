@@ -6,7 +6,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder  # nosec B405
 from xml.parsers import expat
 
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 LARGEST_HEADER_BYTES = 512 * 2**20
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from tomosar_plugin.forest.heights import ForestHeights, HeightRule
 from tomosar_plugin.geometry.voxels import Columns
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.placed_profiles import INCOHERENT
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.placed_profiles import INCOHERENT
 
 _WARNING_SHARE = 0.1
 _FINDINGS = {

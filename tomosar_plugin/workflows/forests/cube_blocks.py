@@ -10,9 +10,9 @@ from tomosar_plugin.geometry.voxels import Columns
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.cells import CellGrid
 from tomosar_plugin.io.maps.profile_store import ProfileStore
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.points import PointField, Points
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.points import PointField, Points
+from tomosar_plugin.records.window import Window
 
 PEAK_FIELDS = (
     PointField("height_above_ref", "Above reference surface (m)"),

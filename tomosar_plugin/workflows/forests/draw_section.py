@@ -17,10 +17,10 @@ from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.reports.section_picture import SUFFIXES, draw_section_picture
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import RasterLayout
 from tomosar_plugin.workflows.stacks.import_stack import input_path
 
 _MOST_SAMPLES = 2000

@@ -10,10 +10,10 @@ from tomosar_plugin.forest.network_ranges import PRESETS, preset_for
 from tomosar_plugin.forest.network_training import METHOD, USUAL_LOOKS, Lesson, usual_steps
 from tomosar_plugin.forest.network_variants import LATENT_SIZE, VARIANTS, CorrelationNetwork
 from tomosar_plugin.io.model_file import cached_model, read_fitting_model
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 _LOOKS_FACTOR = 2.0

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomosar_plugin.forest.ambiguity import warn_of_ambiguity
-from tomosar_plugin.forest.covariance import mean_power
 from tomosar_plugin.forest.estimator import Estimator, checked_heights
 from tomosar_plugin.forest.methods import estimator_of
 from tomosar_plugin.forest.network import ForestNet
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.checks import check_number
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.urban.feasibility import check_kz
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.settings import check_number
+from tomosar_plugin.records.trained_model import Model
+from tomosar_plugin.signal.covariance import mean_power
+from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.signal.resolution import warn_of_ambiguity
 from tomosar_plugin.workflows.forests.forest_model import forest_model
 from tomosar_plugin.workflows.running.tiles import map_tiles
 

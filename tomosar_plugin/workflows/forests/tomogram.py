@@ -17,13 +17,13 @@ from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.profile_store import ProfileStore
 from tomosar_plugin.io.provenance import described_stack, provenance_text
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.checks import check_positive
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.placed_profiles import PlacedProfiles
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.placed_profiles import PlacedProfiles
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.settings import check_positive
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.forests.cube_blocks import CubeBlocks
 from tomosar_plugin.workflows.forests.profiles import plan_estimator
 from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, looks_of

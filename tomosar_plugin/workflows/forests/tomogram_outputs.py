@@ -14,11 +14,11 @@ from tomosar_plugin.io.maps.cube import cube_layout, map_path
 from tomosar_plugin.io.maps.forest_rasters import FOREST_MAPS, ForestRasters
 from tomosar_plugin.io.rasters.raster import BLOCK
 from tomosar_plugin.io.styles.files import check_style
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import Points
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import Points
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.forests.cell_tally import CellTally
 from tomosar_plugin.workflows.forests.cube_blocks import PEAK_FIELDS, CubeBlocks
 from tomosar_plugin.workflows.running.tiles import map_tiles

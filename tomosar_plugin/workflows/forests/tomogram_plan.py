@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.forest.ambiguity import ambiguity_height_m
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.checks import check_positive
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.settings import check_positive
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.signal.resolution import ambiguity_height_m
 
 _FOREST_M = (-15.0, 60.0)
 _ROUND_SIZES = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.forest.ambiguity import warn_of_ambiguity
 from tomosar_plugin.forest.network import ForestNet
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.checks import check_number
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.urban.feasibility import check_kz
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.settings import check_number
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.signal.resolution import warn_of_ambiguity
 from tomosar_plugin.workflows.forests.forest_model import trained_model
 from tomosar_plugin.workflows.forests.profiles import joined_options
 from tomosar_plugin.workflows.forests.tomogram_plan import height_ends, plan_heights

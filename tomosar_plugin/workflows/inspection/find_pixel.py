@@ -11,9 +11,9 @@ from pyproj.exceptions import ProjError
 
 from tomosar_plugin.geometry.earth import length, to_ecef
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _SIDE, _KEPT_STEPS = 17, 3

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.city.series import displacements_mm, residual_phases
 from tomosar_plugin.io.clouds.las import read_header
 from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Complexes, Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.inspection import Inspection
-from tomosar_plugin.model.scatterers import Scatterers
-from tomosar_plugin.model.search import Detection, Search
-from tomosar_plugin.model.stack import Stack, StackTile
-from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
-from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.products.series import displacements_mm, residual_phases
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.inspection import Inspection
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.records.search import Detection, Search
+from tomosar_plugin.records.stack import Stack, StackTile
+from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
@@ -64,10 +64,10 @@ def inspect_pixel(
             raise InputError(f"The pixel in row {row}, column {column} has no data. Choose another.")
         around = None if len(search.spans) > 1 else reader.read(_around(stack, row, column))
     settings = _settings(record, feedback)
-    inverter = prepare_inverter(kz_samples, stack.timing, search, feedback=feedback, **settings)
+    detector = prepare_detector(kz_samples, stack.timing, search, feedback=feedback, **settings)
     feedback.check()
     with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
-        found = _of_pixel(inverter.invert(tile.samples, tile.kz, np.zeros(len(tile.kz), int)), index)
+        found = _of_pixel(detector.detect(tile.samples, tile.kz, np.zeros(len(tile.kz), int)), index)
     pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
     positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))
     motion = positions[:, 1:] @ stack.timing.motion_rates(search)

@@ -8,10 +8,10 @@ from typing import Any
 from tomosar_plugin.io.clouds.las import read_header
 from tomosar_plugin.io.provenance import why_not_inverted
 from tomosar_plugin.io.stack.layer import is_stack_layer
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.inspection import Inspection
-from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.inspection import Inspection
+from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.workflows.inspection.find_pixel import find_pixel
 from tomosar_plugin.workflows.inspection.inspect_pixel import inspect_pixel
 from tomosar_plugin.workflows.stacks.import_stack import open_stack

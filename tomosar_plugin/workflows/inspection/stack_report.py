@@ -13,14 +13,14 @@ from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.reports.html_page import SUFFIXES
 from tomosar_plugin.io.reports.stack_advice import StackFacts, advice
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.search import MOST_SCATTERERS, Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.urban.capability import ORDINARY, SNR_DB, Axis
-from tomosar_plugin.urban.feasibility import check_kz
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.search import MOST_SCATTERERS, Search
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.signal.resolution import ORDINARY, SNR_DB, Axis
+from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 

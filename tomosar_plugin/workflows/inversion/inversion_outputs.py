@@ -17,11 +17,11 @@ from tomosar_plugin.io.maps.layers import MAP_LAYERS, map_layers
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report
 from tomosar_plugin.io.styles.files import check_style, our_styles
-from tomosar_plugin.model.checks import check_number
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import Points, point_fields
-from tomosar_plugin.model.search import Search
-from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import Points, point_fields
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.settings import check_number
+from tomosar_plugin.records.stack import Stack
 
 _ROUND_SIZES = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 

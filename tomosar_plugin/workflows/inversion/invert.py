@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.provenance import described_stack
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import Points
-from tomosar_plugin.model.search import Detection, Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.points import Points
+from tomosar_plugin.records.search import Detection, Search
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
-from tomosar_plugin.workflows.inversion.inverter import plan_inverter
 from tomosar_plugin.workflows.inversion.tile_points import InversionJob
 from tomosar_plugin.workflows.running.budget import (
     announce,
@@ -123,7 +123,7 @@ def invert(
         if outline:
             tiles = tiles_in_area(reader, tiles, outline, search.height_m, feedback)
         tiles = _finer_at_the_end(tiles, tile_size)
-        plan = plan_inverter(
+        plan = plan_detector(
             reader.kz_samples(),
             stack.timing,
             search,

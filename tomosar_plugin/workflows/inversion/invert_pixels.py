@@ -8,14 +8,14 @@ from datetime import date
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tomosar_plugin.model.arrays import Complexes, Floats, Integers
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.scatterers import Scatterers
-from tomosar_plugin.model.search import Detection, Search
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.urban.feasibility import check_kz
-from tomosar_plugin.workflows.inversion.inverter import prepare_inverter
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.records.search import Detection, Search
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.tiles import map_tiles
 
 _BATCH = 4096
@@ -62,7 +62,7 @@ def invert_pixels(
     feedback = feedback or Feedback()
     pixels, wavenumbers = _checked_arrays(samples, kz)
     groups = _checked_groups(neighbourhoods, len(pixels))
-    inverter = prepare_inverter(
+    detector = prepare_detector(
         wavenumbers[:: max(1, len(wavenumbers) // _KZ_SAMPLES)],
         _timing(dates, wavelength_m, temperatures_c, pixels.shape[1]),
         search,
@@ -75,10 +75,10 @@ def invert_pixels(
         feedback=feedback.part(0, 0.2),
     )
     wavenumbers = np.broadcast_to(wavenumbers.astype(np.float32), pixels.shape)
-    found = Scatterers.none(len(pixels), inverter.detection.max_scatterers, inverter.axes)
+    found = Scatterers.none(len(pixels), detector.detection.max_scatterers, detector.axes)
 
     def invert(rows: Integers) -> None:
-        part = inverter.invert(pixels[rows], wavenumbers[rows], None if groups is None else groups[rows])
+        part = detector.detect(pixels[rows], wavenumbers[rows], None if groups is None else groups[rows])
         for field in fields(part):
             if getattr(part, field.name) is not None:
                 getattr(found, field.name)[rows] = getattr(part, field.name)

@@ -3,14 +3,14 @@
 import os
 
 from tomosar_plugin.io.model_file import cached_model, read_fitting_model
-from tomosar_plugin.learning.model import Model
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.search import AXIS_WORDS, Search
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.search import AXIS_WORDS, Search
+from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.urban.methods import METHODS
-from tomosar_plugin.urban.network import Network
-from tomosar_plugin.urban.network_geometry import NetworkGeometry
+from tomosar_plugin.urban.networks.coverage import NetworkGeometry
+from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 

@@ -13,14 +13,14 @@ from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import STANDARD_FIELDS, PointField, Points, point_fields
-from tomosar_plugin.model.scatterers import Scatterers
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
-from tomosar_plugin.urban.inverter import Inverter
-from tomosar_plugin.workflows.inversion.inverter import InverterPlan
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.points import STANDARD_FIELDS, PointField, Points, point_fields
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
 
 _Table = dict[str, NDArray[Any]]
 
@@ -30,7 +30,7 @@ class InversionJob:
     """The `TileJob` of an urban run. A tile gives its points, and how many have no place on the map."""
 
     stack: Stack
-    plan: InverterPlan
+    plan: DetectorPlan
     area: Area | None
     crs: object
     vertical_datum: str | None
@@ -46,7 +46,7 @@ class InversionJob:
         fields, outline = point_fields(self.plan.search), Outline(self.area) if self.area else None
         with StackReader(self.stack) as reader:
             yield TileInversion(
-                reader, self.plan.inverter(feedback), fields, self._frame(), outline, feedback
+                reader, self.plan.detector(feedback), fields, self._frame(), outline, feedback
             )
 
     def pack(self, result: tuple[Points, int]) -> _Table:
@@ -71,12 +71,12 @@ class InversionJob:
 class TileInversion:
     """Reads, inverts and geocodes tiles. Threads may share it.
 
-    The inverter gets one neighbourhood at a time. So its input is the same for any tile size, down
+    The detector gets one neighbourhood at a time. So its input is the same for any tile size, down
     to the rounding of its matrix products, and a cancel need not wait for the end of a tile.
     """
 
     reader: StackReader
-    inverter: Inverter
+    detector: GlrtDetector
     fields: Sequence[PointField]
     frame: MapFrame
     outline: Outline | None
@@ -91,7 +91,7 @@ class TileInversion:
             self.feedback.check()
             within = Window(block.row - window.row, block.column - window.column, *block.shape)
             pixels = index[within.slices].ravel()
-            found = self.inverter.invert(tile.samples[pixels], tile.kz[pixels], np.zeros_like(pixels))
+            found = self.detector.detect(tile.samples[pixels], tile.kz[pixels], np.zeros_like(pixels))
             tables.append(self._table(found, block))
         return self._geocode({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
 

@@ -5,14 +5,14 @@ import os
 import numpy as np
 
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.checks import check_count
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.search import Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.urban.feasibility import check_kz, search_space, warn_of_ambiguity
-from tomosar_plugin.urban.network_geometry import NetworkGeometry
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.settings import check_count
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.signal.feasibility import check_kz, search_space, warn_of_ambiguity
+from tomosar_plugin.urban.networks.coverage import NetworkGeometry
 from tomosar_plugin.workflows.inversion.network_model import network_of, trained_model
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult

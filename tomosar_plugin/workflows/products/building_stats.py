@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.city.buildings import GROUND_REACH_M, depth_inside_m, describe_building
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.footprints import LAYER, FootprintCopy, Footprints
 from tomosar_plugin.io.clouds.geopackage import check_replaceable
@@ -16,10 +15,11 @@ from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.io.styles.qml import VIRIDIS
 from tomosar_plugin.io.styles.vectors import graduated_style
-from tomosar_plugin.model.area import Polygon
-from tomosar_plugin.model.arrays import Integers, Records
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.products.buildings import GROUND_REACH_M, depth_inside_m, describe_building
+from tomosar_plugin.records.arrays import Integers, Records
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Polygon
 
 _PREFIX = "sar_"
 _TILE_M = 256.0

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.city.series import displacements_mm, residual_phases
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.geopackage import check_replaceable, write_points
 from tomosar_plugin.io.clouds.point_tiles import PointTiles, records
@@ -18,12 +17,13 @@ from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
 from tomosar_plugin.io.styles.vectors import graduated_style
-from tomosar_plugin.model.arrays import Floats, Records
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.search import Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.products.series import displacements_mm, residual_phases
+from tomosar_plugin.records.arrays import Floats, Records
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _RENAMED = {"velocity": "mean_velocity", "velocity_std": "mean_velocity_std"}

@@ -11,7 +11,7 @@ from tomosar_plugin.io.clouds.ept import EPT_NAME, write_ept
 from tomosar_plugin.io.clouds.las import can_compress
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.styles.clouds import cloud_styles
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.city.isolation import NEIGHBOURS, isolation_m, surface_tolerance_m, unusually_large
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.clouds.copc import is_copc
 from tomosar_plugin.io.clouds.display import stage_cloud
@@ -16,12 +15,13 @@ from tomosar_plugin.io.clouds.las import check_cloud_output, write_cloud
 from tomosar_plugin.io.clouds.point_tiles import PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.provenance import recorded
-from tomosar_plugin.model.arrays import Flags, Floats
-from tomosar_plugin.model.checks import check_number
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import Points
-from tomosar_plugin.model.search import Search
+from tomosar_plugin.products.isolation import NEIGHBOURS, isolation_m, surface_tolerance_m, unusually_large
+from tomosar_plugin.records.arrays import Flags, Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import Points
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.settings import check_number
 
 _WORDS = {
     "min_coherence": "a coherence of at least {:.3g}",

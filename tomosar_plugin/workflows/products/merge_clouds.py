@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.city.offsets import FEWEST_PAIRS, elevation_direction, height_offset
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.clouds.copc import is_copc
 from tomosar_plugin.io.clouds.display import stage_cloud
 from tomosar_plugin.io.clouds.las import check_cloud_output, write_cloud
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.provenance import provenance_text
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import PointField, Points
+from tomosar_plugin.products.offsets import FEWEST_PAIRS, elevation_direction, height_offset
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import PointField, Points
 
 _SOURCE = PointField("source", "Number of the cloud, from 1", dtype="uint16")
 _NEEDED = ("row", "column", "height_above_ref")

@@ -8,18 +8,18 @@ from typing import Literal
 
 import numpy as np
 
-from tomosar_plugin.city import isolation
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
 from tomosar_plugin.io.maps.layers import MAP_LAYERS, MapLayer
 from tomosar_plugin.io.styles.files import check_style
 from tomosar_plugin.io.styles.qml import VIRIDIS, ramp_style
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.checks import check_number
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.points import MOTIONS, Points
+from tomosar_plugin.products import isolation
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.points import MOTIONS, Points
+from tomosar_plugin.records.settings import check_number
 
 _RETURNS = ("return_number", "number_of_returns")
 _LAYERS = {layer.name: layer for layer in MAP_LAYERS}

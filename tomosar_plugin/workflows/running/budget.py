@@ -13,11 +13,11 @@ from pathlib import Path
 from tomosar_plugin.io.cache import cache_folder
 from tomosar_plugin.io.rasters.block_cache import bounded_cache
 from tomosar_plugin.io.rasters.raster import BLOCK
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import RasterBand
-from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import RasterBand
+from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.workflows.running.tiles import one_blas_thread, thread_count
 
 MB = 2**20

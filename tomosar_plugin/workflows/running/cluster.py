@@ -9,8 +9,8 @@ from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError, TomoSARError
+from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.workflows.running.cluster_link import POLL_S, ClusterLink, in_background, on_worker
 from tomosar_plugin.workflows.running.cluster_versions import check_versions
 from tomosar_plugin.workflows.running.cluster_worker import JobMissingError, Reply

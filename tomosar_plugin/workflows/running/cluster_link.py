@@ -8,8 +8,8 @@ from concurrent.futures import Future, wait
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from tomosar_plugin.model.errors import InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError, TomoSARError
+from tomosar_plugin.records.feedback import Feedback
 
 if TYPE_CHECKING:
     from distributed import Client

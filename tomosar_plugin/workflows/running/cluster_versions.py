@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.version import VERSION
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.version import VERSION
 from tomosar_plugin.workflows.running.cluster_link import ClusterLink, on_worker
 
 _AGREEING_PARTS = {"python": 2, "dask": 3, "distributed": 3, "numpy": 1}
@@ -17,7 +17,7 @@ def check_versions(link: ClusterLink, workers: Sequence[str]) -> None:
     _compare(f"scheduler {link.address}", found["scheduler"], found["client"], ("dask", "distributed"))
     for worker, theirs in found["workers"].items():
         _compare(f"worker {worker}", theirs, found["client"], tuple(_AGREEING_PARTS))
-    probe = on_worker("model.version:VERSION")
+    probe = on_worker("records.version:VERSION")
     answers = link.ask(lambda: link.client.run(probe, workers=list(workers), on_error="return"))
     for worker, answer in answers.items():
         # An OSError is a worker that has left, whose tiles go to the others.

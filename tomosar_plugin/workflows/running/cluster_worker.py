@@ -13,8 +13,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from tomosar_plugin.model.errors import CancelledError, InputError, TomoSARError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import CancelledError, InputError, TomoSARError
+from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 
 _DELIVERY_S = 5.0

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from numba.core import event
 
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback
 
 
 def compiling_noted(feedback: Feedback) -> AbstractContextManager[object]:

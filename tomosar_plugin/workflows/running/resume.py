@@ -12,9 +12,9 @@ from typing import Any, Generic, Protocol, TypeVar
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.saved_tiles import KEPT_DAYS, SavedTiles, expire_tiles, lock_of, tiles_folder
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import sampled_seconds
 from tomosar_plugin.workflows.running.cluster import map_on_cluster
 from tomosar_plugin.workflows.running.tile_job import TileJob

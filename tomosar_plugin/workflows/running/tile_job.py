@@ -4,8 +4,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Protocol, TypeVar
 
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.window import Window
 
 Result_co = TypeVar("Result_co", covariant=True)
 

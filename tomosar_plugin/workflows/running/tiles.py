@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 Tile = TypeVar("Tile")
 Result = TypeVar("Result")

@@ -10,13 +10,13 @@ import numpy as np
 from tomosar_plugin.geometry.earth import to_geodetic
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.search import Span
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import LevelTerrain
-from tomosar_plugin.model.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.search import Span
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import LevelTerrain
+from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 
 _ANY_BUILDING_M = (-50.0, 350.0)
 _TILES_ACROSS = 8

@@ -19,12 +19,12 @@ from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack, check_distinct, check_image_count
 from tomosar_plugin.io.tables.acquisitions import Acquisition, read_acquisitions
 from tomosar_plugin.io.tables.columns import TableSource
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_geometry import Viewing
-from tomosar_plugin.model.table import Table
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import Viewing
+from tomosar_plugin.records.stack_sources import Table
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.import_stack import input_path
 from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, write_stack_layer

@@ -7,27 +7,26 @@ from datetime import date
 
 import numpy as np
 
+from tomosar_plugin.calibration.arcs import Fitted, Runner
 from tomosar_plugin.calibration.estimate import Calibration, check_space, estimate_screen
-from tomosar_plugin.calibration.fitting import Fitted, Runner
 from tomosar_plugin.calibration.health import Fault
-from tomosar_plugin.calibration.smoothing import Scene
-from tomosar_plugin.calibration.stable_points import (
+from tomosar_plugin.calibration.ps import (
     Candidates,
     candidate_tiles,
     cell_size,
     joined,
     pick_candidates,
 )
+from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.checks import check_positive
-from tomosar_plugin.model.feedback import Feedback, NoProgress
-from tomosar_plugin.model.reference_point import ReferencePoint
-from tomosar_plugin.model.search import Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import LevelTerrain
-from tomosar_plugin.urban.feasibility import check_kz, search_space
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.feedback import Feedback, NoProgress
+from tomosar_plugin.records.places import Area, ReferencePoint
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.settings import check_positive
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import LevelTerrain
+from tomosar_plugin.signal.feasibility import check_kz, search_space
+from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.running.budget import announce, memory_budget
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread, thread_count

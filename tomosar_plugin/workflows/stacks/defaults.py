@@ -6,13 +6,13 @@ import os
 import numpy as np
 
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.search import Search, Span
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import LevelTerrain
-from tomosar_plugin.model.timing import Timing
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.search import Search, Span
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import LevelTerrain
+from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _HEIGHTS_OVER_DEM_M = (-30.0, 170.0)

@@ -5,10 +5,10 @@ from dataclasses import replace
 from datetime import date, datetime
 
 from tomosar_plugin.io.text.dates import only_date, readings
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
 
 
 def without_dates(stack: Stack, excluded: Iterable[date | str], feedback: Feedback) -> Stack:

@@ -17,12 +17,11 @@ from tomosar_plugin.io.stack.assembly import Product, assemble_stack
 from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
 from tomosar_plugin.io.tables.acquisitions import read_temperatures
 from tomosar_plugin.io.text.dates import only_date
-from tomosar_plugin.model.area import Area
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_sources import DemTerrain
-from tomosar_plugin.model.table import Table
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_sources import DemTerrain, Table
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, write_stack_layer
 

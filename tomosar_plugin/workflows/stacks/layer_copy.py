@@ -8,10 +8,10 @@ from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.rasters.raster import BLOCK, Raster, RasterWriter
 from tomosar_plugin.io.stack.layer import layer_layout, read_stack_layer
 from tomosar_plugin.io.styles.files import check_style, our_styles
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import Window
 
 
 def current_layer(stack: Stack) -> Path | None:

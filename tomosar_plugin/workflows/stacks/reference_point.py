@@ -6,16 +6,16 @@ import numpy as np
 from pyproj import Transformer
 from pyproj.exceptions import ProjError
 
-from tomosar_plugin.calibration.reference import Reference, Tie
-from tomosar_plugin.calibration.stable_points import cell_size
+from tomosar_plugin.calibration.datum import Reference, Tie
+from tomosar_plugin.calibration.ps import cell_size
 from tomosar_plugin.geometry.earth import length, to_ecef
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Floats, Integers
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.reference_point import ReferencePoint
-from tomosar_plugin.model.search import AXIS_WORDS, Search
-from tomosar_plugin.model.stack import Stack
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import ReferencePoint
+from tomosar_plugin.records.search import AXIS_WORDS, Search
+from tomosar_plugin.records.stack import Stack
 
 _LEAST_REACH_M = 50.0
 _REACH_CELLS = 2

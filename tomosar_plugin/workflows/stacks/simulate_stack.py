@@ -17,11 +17,11 @@ from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
 from tomosar_plugin.io.styles.files import check_style
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback, Relay
-from tomosar_plugin.model.stack import FEWEST_IMAGES, Stack
-from tomosar_plugin.model.stack_geometry import Viewing
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback, Relay
+from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
+from tomosar_plugin.records.stack_geometry import Viewing
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.city import City
 from tomosar_plugin.simulation.city_imaging import CityImager
 from tomosar_plugin.simulation.demo_forest import DemoForest

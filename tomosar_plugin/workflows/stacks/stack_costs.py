@@ -1,9 +1,9 @@
 """What making and calibrating a stack take, from measurements. Times are for one core of a laptop."""
 
-from tomosar_plugin.calibration.stable_points import MOST_POINTS
+from tomosar_plugin.calibration.ps import MOST_POINTS
 from tomosar_plugin.io.rasters.raster import BLOCK
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_geometry import MapGeometry
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import MapGeometry
 from tomosar_plugin.simulation import city, demo_forest
 from tomosar_plugin.workflows.running.budget import MB, Needs, reading_needs
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.calibration.fitting import SPARE_IMAGES
+from tomosar_plugin.calibration.arcs import SPARE_IMAGES
 from tomosar_plugin.calibration.health import Fault, Sample, diagnose
-from tomosar_plugin.calibration.stable_points import Candidates, joined, pick_candidates, unit
+from tomosar_plugin.calibration.ps import Candidates, joined, pick_candidates, unit
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.feedback import Feedback, NoProgress
-from tomosar_plugin.model.search import Search
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.timing import Timing
-from tomosar_plugin.model.window import Window
-from tomosar_plugin.urban.feasibility import check_kz
-from tomosar_plugin.urban.space import Space
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.feedback import Feedback, NoProgress
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.running.tiles import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import search_for
 

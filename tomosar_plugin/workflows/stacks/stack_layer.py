@@ -22,13 +22,13 @@ from tomosar_plugin.io.stack.placed_picture import PlacedPicture, PlacedTile, wr
 from tomosar_plugin.io.stack.radar_picture import HEIGHT_BAND, VALUE_BAND, RadarPicture
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.io.styles.files import check_style, style_path
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import RasterLayout
-from tomosar_plugin.model.stack import Stack
-from tomosar_plugin.model.stack_geometry import MapGeometry
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import RasterLayout
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import MapGeometry
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import announce, memory_budget
 from tomosar_plugin.workflows.running.tiles import map_tiles
 from tomosar_plugin.workflows.stacks.stack_costs import layer_disk_bytes, layer_needs, layer_seconds

@@ -17,11 +17,11 @@ from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.dem import stated_unit_m
 from tomosar_plugin.io.stack.pixel_values import open_pixel_values
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import Transform
-from tomosar_plugin.model.stack_geometry import MapGeometry, PixelGeometry, Viewing
-from tomosar_plugin.model.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, RasterBand, Terrain
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import Transform
+from tomosar_plugin.records.stack_geometry import MapGeometry, PixelGeometry, Viewing
+from tomosar_plugin.records.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, RasterBand, Terrain
 
 _LARGEST_SQUINT_DEG = 20.0
 

@@ -8,9 +8,9 @@ from pyproj import CRS
 
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.stack.dem import map_grid
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.raster_layout import RasterLayout
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.raster_layout import RasterLayout
 
 _LARGEST_SHIFT_PIXELS = 0.02
 

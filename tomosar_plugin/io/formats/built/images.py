@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from tomosar_plugin.io.rasters.raster import Raster, read_layout
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import MOST_IMAGES
-from tomosar_plugin.model.stack_sources import Image, RasterBand
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import MOST_IMAGES
+from tomosar_plugin.records.stack_sources import Image, RasterBand
+from tomosar_plugin.records.window import Window
 
 _PART = re.compile(r"(?<![a-z0-9])(?:(i|re|real)|q|im|imag|imaginary)(?![a-z])", re.IGNORECASE)
 _SAMPLE_SIDE = 128

@@ -11,8 +11,8 @@ from tomosar_plugin.io.tables.acquisitions import Acquisition
 from tomosar_plugin.io.tables.columns import TableSource
 from tomosar_plugin.io.text.dates import dates_in_name
 from tomosar_plugin.io.text.reading import spellings
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 
 def listed_files(names: Sequence[str], table: TableSource) -> list[Path]:

@@ -14,10 +14,10 @@ from tomosar_plugin.io.formats.built.matching import dates_of, match_images, nam
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.tables.acquisitions import Acquisition
 from tomosar_plugin.io.tables.columns import TableSource
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import UNDATED
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import UNDATED
+from tomosar_plugin.records.window import Window
 
 
 @dataclass(frozen=True)

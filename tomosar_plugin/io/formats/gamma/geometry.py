@@ -7,10 +7,10 @@ import numpy as np
 from tomosar_plugin.geometry.earth import dot, length, to_ecef
 from tomosar_plugin.geometry.orbits import FEWEST_STATE_VECTORS, Tracks, polynomial
 from tomosar_plugin.io.formats.gamma.header import Header
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack import LARGEST_SIDE
-from tomosar_plugin.model.stack_geometry import Orbit, OrbitGeometry
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack import LARGEST_SIDE
+from tomosar_plugin.records.stack_geometry import Orbit, OrbitGeometry
 
 _LIGHT_M_PER_S = 299_792_458.0
 _DAY_S = 86_400.0

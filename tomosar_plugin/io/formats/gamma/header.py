@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tomosar_plugin.io.text.dates import only_date
 from tomosar_plugin.io.text.reading import read_text
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 LARGEST_HEADER_BYTES = 2**20
 

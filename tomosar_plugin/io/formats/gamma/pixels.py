@@ -6,8 +6,8 @@ import numpy as np
 
 from tomosar_plugin.io.formats.gamma.geometry import shape
 from tomosar_plugin.io.formats.gamma.header import Header
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_sources import RawBand
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_sources import RawBand
 
 _PIXEL_BYTES = {"FCOMPLEX": 8, "SCOMPLEX": 4}
 _PROBES, _PROBE_BYTES = 32, 2048

@@ -15,11 +15,11 @@ from tomosar_plugin.io.formats.gamma.reference import likely_reference, stated_r
 from tomosar_plugin.io.formats.options import ImportOptions, choose_surfaces
 from tomosar_plugin.io.stack.assembly import Product, check_dates
 from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack import MOST_IMAGES
-from tomosar_plugin.model.stack_geometry import OrbitGeometry
-from tomosar_plugin.model.stack_sources import Image, RawBand
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack import MOST_IMAGES
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_sources import Image, RawBand
 
 _WAVELENGTH_TOLERANCE = 1e-5
 _STORAGE = {"c8": "FCOMPLEX", "c4": "SCOMPLEX", ">": "big-endian", "<": "little-endian"}

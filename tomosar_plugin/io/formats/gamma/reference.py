@@ -13,9 +13,9 @@ from tomosar_plugin.io.formats.gamma.geometry import centre_offset_rows, shape
 from tomosar_plugin.io.formats.gamma.header import Header
 from tomosar_plugin.io.formats.gamma.listing import Entry, is_resampled
 from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
 
 _HARMLESS_SHIFT_M = 5.0
 _FITTING_ROWS = 0.5

@@ -13,10 +13,10 @@ from tomosar_plugin.io.formats.snap.metadata import Metadata, root_metadata
 from tomosar_plugin.io.formats.snap.product import find_headers, pass_of
 from tomosar_plugin.io.text.dates import dates_in_name
 from tomosar_plugin.io.text.xml_header import read_xml
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_geometry import OrbitGeometry
-from tomosar_plugin.model.stack_sources import PixelTerrain, RawBand
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_sources import PixelTerrain, RawBand
 
 _RANGE_TOLERANCE_M = 0.01
 _CLOCK_RATES = (1, 2)

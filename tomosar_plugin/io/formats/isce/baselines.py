@@ -17,10 +17,10 @@ from tomosar_plugin.io.formats.isce.keyed_text import keyed_numbers
 from tomosar_plugin.io.formats.isce.sight import Sight
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.window import Window
 
 _LARGEST_GRID_POINTS = 10**6
 _NOTABLE_CHANGE = 0.02

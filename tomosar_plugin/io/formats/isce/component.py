@@ -10,7 +10,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.io.text.xml_header import read_xml
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 
 @dataclass(frozen=True)

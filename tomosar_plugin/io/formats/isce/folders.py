@@ -8,7 +8,7 @@ from tomosar_plugin.io.formats.isce.images import IsceImage, beside, is_present,
 from tomosar_plugin.io.formats.isce.sight import PixelBands
 from tomosar_plugin.io.stack.assembly import check_dates
 from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 _DATED = "[12]" + "[0-9]" * 7
 _GEOMETRY_NAMES = ("lon", "lat", "hgt", "los")

@@ -16,9 +16,9 @@ from tomosar_plugin.io.stack.assembly import check_size
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.io.text.reading import read_text
 from tomosar_plugin.io.text.xml_header import read_xml
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack import LARGEST_SIDE
-from tomosar_plugin.model.stack_sources import RasterBand, RawBand
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack import LARGEST_SIDE
+from tomosar_plugin.records.stack_sources import RasterBand, RawBand
 
 _MOST_BANDS = 100
 _DTYPES = {"short": "i2", "int": "i4", "float": "f4", "double": "f8"}

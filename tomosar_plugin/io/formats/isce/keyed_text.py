@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tomosar_plugin.io.formats.isce.component import to_number
 from tomosar_plugin.io.text.reading import read_text
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 
 def keyed_numbers(path: Path, name: str) -> list[float]:

@@ -12,10 +12,10 @@ from tomosar_plugin.io.formats.isce.sight import Sight
 from tomosar_plugin.io.formats.isce.swaths import Swaths, secondary_orbit
 from tomosar_plugin.io.formats.options import ImportOptions, choose_surfaces
 from tomosar_plugin.io.stack.assembly import Product
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_geometry import OrbitGeometry, PixelGeometry, Viewing
-from tomosar_plugin.model.stack_sources import Image, PixelTerrain
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack_geometry import OrbitGeometry, PixelGeometry, Viewing
+from tomosar_plugin.records.stack_sources import Image, PixelTerrain
 
 _LARGEST_MISFIT_PIXELS = 1.0
 _FITTING_SHARE = 0.8

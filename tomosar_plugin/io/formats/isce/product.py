@@ -10,9 +10,9 @@ from tomosar_plugin.io.formats.isce.swaths import read_swaths, reference_folder
 from tomosar_plugin.io.formats.isce.wavelength import find_wavelength
 from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
-from tomosar_plugin.model.stack_sources import Image
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.stack_sources import Image
 
 _SENTINEL_1_WAVELENGTH_M = 0.05546576
 

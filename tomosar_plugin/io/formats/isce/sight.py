@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from tomosar_plugin.geometry.earth import dot, length, to_ecef, upward
 from tomosar_plugin.geometry.flight_arc import local_axes
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
-from tomosar_plugin.model.arrays import Floats
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_sources import Band
-from tomosar_plugin.model.window import Window
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_sources import Band
+from tomosar_plugin.records.window import Window
 
 _ROWS, _COLUMNS = 9, 65
 

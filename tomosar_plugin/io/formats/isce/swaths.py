@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tomosar_plugin.geometry.orbits import FEWEST_STATE_VECTORS
 from tomosar_plugin.io.formats.isce.component import Component
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_geometry import Orbit, OrbitGeometry
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_geometry import Orbit, OrbitGeometry
 
 _HEADERS = "IW[123].xml"
 _SECONDARIES = ("secondarys", "secondaries", "slaves")

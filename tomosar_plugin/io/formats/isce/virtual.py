@@ -12,7 +12,7 @@ import numpy as np
 from tomosar_plugin.io.formats.isce.component import to_number
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.text.xml_header import read_xml
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 _DEEPEST = 5
 _PIXEL_BYTES = {"Byte": 1, "Int16": 2, "UInt16": 2, "Float64": 8, "CFloat32": 8, "CFloat64": 16}

@@ -14,7 +14,7 @@ from pathlib import Path
 from pickletools import genops  # nosec B403
 
 from tomosar_plugin.io.formats.isce.keyed_text import keyed_numbers
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 _NAME = "radarWavelength"
 _LARGEST_SHELVE_BYTES = 64 * 2**20

@@ -11,8 +11,8 @@ from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.io.formats.options import choose_polarisation, polarisation_in
 from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_sources import Image, PixelTerrain, RawBand
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_sources import Image, PixelTerrain, RawBand
 
 _ENVI_TYPES = {"1": "u1", "2": "i2", "3": "i4", "4": "f4", "5": "f8", "12": "u2", "13": "u4"}
 _ENVI_ORDERS = {"0": "<", "1": ">"}

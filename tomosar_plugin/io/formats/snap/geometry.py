@@ -4,8 +4,8 @@ from datetime import date, datetime
 
 from tomosar_plugin.geometry.orbits import FEWEST_STATE_VECTORS
 from tomosar_plugin.io.formats.snap.metadata import Metadata
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.stack_geometry import LOOK_SIDES, Orbit, OrbitGeometry
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.stack_geometry import LOOK_SIDES, Orbit, OrbitGeometry
 
 _SECONDARIES = ("Secondary_Metadata", "Slave_Metadata")
 _LIGHT_M_PER_US = 299.792458

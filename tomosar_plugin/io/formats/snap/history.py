@@ -1,8 +1,8 @@
 """What SNAP has done to a product's phase, from the processing graph that it records."""
 
 from tomosar_plugin.io.formats.snap.metadata import Metadata
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 _AVERAGING = ("Multilook", "GoldsteinPhaseFiltering")
 

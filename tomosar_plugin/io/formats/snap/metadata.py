@@ -10,7 +10,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.io.text.dates import MONTHS
-from tomosar_plugin.model.errors import InputError
+from tomosar_plugin.records.errors import InputError
 
 _NO_NUMBER = 99999.0
 """What SNAP writes for a number that it does not know."""

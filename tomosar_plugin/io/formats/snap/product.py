@@ -15,8 +15,8 @@ from tomosar_plugin.io.formats.snap.history import recorded_flattening, warn_of_
 from tomosar_plugin.io.formats.snap.metadata import Metadata, root_metadata
 from tomosar_plugin.io.stack.assembly import Product, check_dates
 from tomosar_plugin.io.text.xml_header import read_xml
-from tomosar_plugin.model.errors import InputError
-from tomosar_plugin.model.feedback import Feedback
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 
 def find_headers(source: Path) -> list[Path]:

@@ -1,0 +1,114 @@
+"""A smooth phase per image, from what height and motion leave unexplained at the stable points."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from tomosar_plugin.calibration.ps import unit
+from tomosar_plugin.calibration.smoothing import Scene, Smoother
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.phase_screen import PhaseScreen
+
+_FINEST_SCALE_M = 20.0
+"""Finer detail belongs to buildings, not to the air."""
+_SCALES_PER_OCTAVE = 1.5
+_HELD_OUT_SHARE = 0.2
+_HELD_OUT_BLOCK_M = 150.0
+_MISFIT_ALLOWANCE = 1.02
+_USEFUL_COHERENCE = 0.8
+
+
+class ScaleTrials(NamedTuple):
+    """How well screens of several scales predict points that they were not made from.
+
+    Attributes:
+        scales_m: Rising.
+        coherence: The mean coherence of those points, for each scale.
+    """
+
+    scales_m: Floats
+    coherence: Floats
+
+    @property
+    def best_m(self) -> float:
+        """The widest scale that predicts nearly as well as any."""
+        misfit = np.maximum(1 - self.coherence, 1e-6)
+        return float(self.scales_m[misfit <= _MISFIT_ALLOWANCE * misfit.min()][-1])
+
+    @property
+    def widest_useful_m(self) -> float:
+        """The widest scale at which the atmosphere that is left over stays well within a cycle."""
+        return float(self.scales_m[self.coherence >= _USEFUL_COHERENCE * self.coherence.max()][-1])
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The stable points' phases, less those of their height and motion.
+
+    Attributes:
+        scene: The pixels that a screen must cover.
+        pixels: Row and column, (points, 2).
+        phasors: (points, images). Each point keeps a phase of its own, the same in every image.
+        weights: About 1 for a typical point, (points,).
+        anchor: A clean image, against which those phases are first measured.
+    """
+
+    scene: Scene
+    pixels: Integers
+    phasors: Complexes
+    weights: Floats
+    anchor: int
+
+    def screen(self, scale_m: float, feedback: Feedback) -> tuple[PhaseScreen, Complexes]:
+        """Return the screen at a scale, and its phasors at the points."""
+        smoother = Smoother(self.scene, self.pixels, scale_m, feedback)
+        nodes = self._nodes(smoother, self.weights)
+        phasors = np.ascontiguousarray(nodes.T).reshape(-1, *smoother.shape)
+        screen = PhaseScreen(int(smoother.steps[0]), int(smoother.steps[1]), phasors)
+        return screen, unit(smoother.at_points(nodes))
+
+    def try_scales(self, feedback: Feedback) -> ScaleTrials:
+        """Make a screen at each scale from most of the points, and test it on the others."""
+        held_out, scales_m, coherence = self._held_out(), self._scales_m(), list[float]()
+        for scale_m in scales_m:
+            feedback.check()
+            smoother = Smoother(self.scene, self.pixels, scale_m, feedback)
+            screen = unit(smoother.at_points(self._nodes(smoother, self.weights * ~held_out))[held_out])
+            agreement = np.abs((self.phasors[held_out] * screen.conj()).mean(axis=1))
+            coherence.append(float(np.average(agreement, weights=self.weights[held_out])))
+            feedback.step(len(coherence) / len(scales_m))
+        return ScaleTrials(scales_m, np.array(coherence))
+
+    def _held_out(self) -> Flags:
+        """Flag whole blocks of points, so that none is predicted from others on the same building."""
+        block_m = min(_HELD_OUT_BLOCK_M, self.scene.extent_m / 20)
+        blocks = np.unique(self.scene.places_m(self.pixels) // block_m, axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        order = np.argsort(np.random.default_rng(0).permutation(blocks.max() + 1)[blocks], kind="stable")
+        return np.asarray(np.argsort(order) < _HELD_OUT_SHARE * len(order))
+
+    def _scales_m(self) -> Floats:
+        places_m = self.scene.places_m(self.pixels)
+        spacing_m = float(np.median(KDTree(places_m).query(places_m, [6])[0]))
+        finest_m = max(_FINEST_SCALE_M, spacing_m, self.scene.finest_scale_m)
+        octaves = max(0.0, math.log2(self.scene.extent_m / finest_m))
+        return np.asarray(finest_m * 2 ** (np.arange(octaves * _SCALES_PER_OCTAVE + 1) / _SCALES_PER_OCTAVE))
+
+    def _nodes(self, smoother: Smoother, weights: Floats) -> Complexes:
+        """Average the phasors, which needs no unwrapping, and then average what that left.
+
+        The second pass restores the slopes and peaks that the first one flattens.
+        """
+        nodes = unit(smoother.on_nodes(self.phasors * self.phasors[:, self.anchor, None].conj(), weights))
+        left = without_own_phase(self.phasors * unit(smoother.at_points(nodes)).conj())
+        return unit(nodes * smoother.on_nodes(left, weights))
+
+
+def without_own_phase(phasors: Complexes) -> Complexes:
+    """Turn each row of (rows, images) so that its mean phase is zero."""
+    return np.asarray(phasors * unit(phasors.sum(axis=1, keepdims=True)).conj())

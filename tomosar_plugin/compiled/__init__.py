@@ -1,1 +1,0 @@
-"""The compiler settings and the vector arithmetic on which the numerical kernels are built."""

@@ -1,0 +1,62 @@
+"""CV-LISTA (Qian, Wang and Zhu): layers ``x <- shrink(W1 g + W2 x)``, with all of each layer learned."""
+
+import numpy as np
+
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.trained_model import Weights
+from tomosar_plugin.signal.kernel import ZERO, kernel
+from tomosar_plugin.signal.lanes import LANES, complex_lanes, load, real_lanes, spread, store
+from tomosar_plugin.signal.matched_filter import correlate
+from tomosar_plugin.signal.steering import Grid
+from tomosar_plugin.urban.networks.network import Network
+from tomosar_plugin.urban.networks.piecewise_linear import shrink_lanes
+from tomosar_plugin.urban.networks.unrolled import Layers
+
+
+class CvLista(Network):
+    """Complex-valued learned ISTA with piecewise-linear shrinkage, for very small stacks."""
+
+    name = "cv-lista"
+    layers = 8
+    lateral = True
+    selected = 0
+    usual_atoms = 96
+
+    @staticmethod
+    def _matrices(layers: Layers, grid: Grid) -> Weights:
+        coupled = np.eye(grid.size) - layers.forward @ grid.matrix
+        return {"w1": layers.forward, "w2": coupled + np.asarray(layers.lateral)}
+
+    @staticmethod
+    def _shapes(images: int, atoms: int) -> dict[str, tuple[int, int]]:
+        return {"w1": (atoms, images), "w2": (atoms, atoms)}
+
+    def _adopt(self, weights: Weights, trained: Complexes, here: Complexes) -> None:
+        w1 = weights["w1"] * (trained / here).T
+        w2 = weights["w2"] + weights["w1"] @ trained - w1 @ here
+        self._rows = np.ascontiguousarray(np.concatenate([w1, w2], axis=2).conj(), np.complex64)
+        self._theta = np.array(weights["theta"], order="C")
+
+    def _run(self, samples: Complexes) -> Complexes:
+        profiles = np.empty((len(samples), self._rows.shape[1]), np.complex64)
+        _layers(samples, self._rows, self._theta, profiles)
+        return profiles
+
+
+@kernel
+def _layers(samples: Complexes, rows: Complexes, theta: Floats, profiles: Complexes) -> None:
+    """`rows` holds the conjugate of ``[W1 W2]``, which multiplies the samples and the profile as one."""
+    images, atoms = samples.shape[1], profiles.shape[1]
+    both, profile, none = complex_lanes(images + atoms), complex_lanes(atoms), real_lanes(ZERO)
+    for first in range(0, len(samples), LANES):
+        for image in range(images):
+            both[image] = load(samples, first, (image,))
+        for atom in range(atoms):
+            profile[atom] = spread(0j)
+        for layer in range(len(rows)):
+            for atom in range(atoms):
+                both[images + atom] = profile[atom]
+            correlate(rows[layer], ZERO, atoms, both[: images + atoms * min(layer, 1)], profile)
+            shrink_lanes(profile, theta[layer], none)
+        for atom in range(atoms):
+            store(profiles, first, (atom,), profile[atom])

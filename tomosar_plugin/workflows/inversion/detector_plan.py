@@ -1,0 +1,207 @@
+"""Make an urban method ready for a geometry: check the search, tune, and set the thresholds."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tomosar_plugin.io.cache import cached
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.feedback import Feedback, WarnOnce
+from tomosar_plugin.records.search import Detection, Search
+from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.records.trained_model import Model
+from tomosar_plugin.signal.feasibility import (
+    check_kz,
+    in_words,
+    most_scatterers,
+    search_space,
+    warn_of_ambiguity,
+)
+from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.urban.cfar import Thresholds
+from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.false_alarms import NullTrials, depends_on_solver
+from tomosar_plugin.urban.fitter import ZoneFitter
+from tomosar_plugin.urban.kz_groups import KzGroups
+from tomosar_plugin.urban.methods import solver_of
+from tomosar_plugin.urban.networks.network import Network
+from tomosar_plugin.urban.noise import PILOT_FALSE_ALARM
+from tomosar_plugin.urban.orders import OrderFitter
+from tomosar_plugin.urban.solvers.solver import Settings, Solver
+from tomosar_plugin.workflows.inversion.network_model import model_for, network_of
+from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorPlan:
+    """A method with all that was tuned, trained and simulated for it. Another process can be sent it.
+
+    Attributes:
+        kz_samples: kz in rad/m at points spread over the scene, (points, images).
+        search: The ranges to search.
+        detection: How sure to be.
+        finisher: What refines the candidates, in the space of the scene's middle.
+        method: The solver's name.
+        settings: The value of each of its options.
+        trained: Its model, if it is a network.
+        thresholds: Those for the false-alarm rate asked, and the pilot's.
+        record: The settings for the provenance.
+    """
+
+    kz_samples: Floats
+    search: Search
+    detection: Detection
+    finisher: OrderFitter
+    method: str
+    settings: Settings
+    trained: Model | None
+    thresholds: tuple[Thresholds, ...]
+    record: Mapping[str, Any]
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that decides the scatterers of given pixels. The record names the model by its weights."""
+        return self.kz_samples, self.record, self.thresholds, self.finisher.extra_starts
+
+    def detector(self, feedback: Feedback) -> GlrtDetector:
+        """Return the method, ready to invert. Nothing is tuned, trained or simulated."""
+        make_solver = partial(
+            _solver, self.method, self.search, self.settings, self.trained, WarnOnce(feedback)
+        )
+        fitter = ZoneFitter(self.finisher, _zones(self.kz_samples, self.search), make_solver, feedback)
+        axes, solver, (asked, pilot) = tuple(self.search.spans), solver_of(self.method), self.thresholds
+        return GlrtDetector(
+            self.finisher.space, axes, self.detection, fitter, solver, asked, pilot, self.record
+        )
+
+
+def prepare_detector(
+    kz_samples: Floats,
+    timing: Timing | None,
+    search: Search,
+    *,
+    feedback: Feedback | None = None,
+    **settings: Any,
+) -> GlrtDetector:
+    """Return a method ready to invert in this process. The arguments are those of `plan_detector`."""
+    once = WarnOnce(feedback or Feedback())
+    return plan_detector(kz_samples, timing, search, feedback=once, **settings).detector(once)
+
+
+def plan_detector(
+    kz_samples: Floats,
+    timing: Timing | None,
+    search: Search,
+    *,
+    method: str = "hyperlista-abt",
+    detection: Detection | None = None,
+    options: Mapping[str, float | None] | None = None,
+    model: str | os.PathLike[str] | None = None,
+    extra_starts: bool = True,
+    threads: int | None = 1,
+    feedback: Feedback | None = None,
+) -> DetectorPlan:
+    """Make a method ready for a geometry. What takes time is seeded, and cached per geometry.
+
+    Args:
+        kz_samples: kz in rad/m at points spread over the scene, (points, images).
+        timing: The dates and the wavelength. Needed only for motion.
+        search: The ranges to search.
+        method: The solver's name.
+        detection: How sure to be.
+        options: The solver's options. Those left out, or None, are tuned or take their default.
+        model: A network's model file. If None, a network is trained.
+        extra_starts: False leaves the solver with its own candidates only, to judge it.
+        threads: How many cores may set the thresholds. All, if None. These do not depend on it.
+        feedback: Takes messages and progress, and may cancel.
+    """
+    detection, feedback, solver = (
+        detection or Detection(),
+        WarnOnce(feedback or Feedback()),
+        solver_of(method),
+    )
+    fixed, axes = solver.checked(options or {}), tuple(search.spans)
+    network = network_of(method, search) if model is not None or issubclass(solver, Network) else None
+    check_kz(kz_samples)
+    zones = _zones(kz_samples, search)
+    space = search_space(zones.middle, timing, search)
+    most = most_scatterers(space, detection.max_scatterers, feedback)
+    _describe(space, axes, zones, feedback)
+    finisher = OrderFitter(space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts)
+    trained = model_for(network, model, kz_samples, search, feedback.part(0, 0.8)) if network else None
+    with one_blas_thread():
+        settings = _tuned(solver, space, fixed, feedback.part(0, 0.4))
+        thresholds = _thresholds(
+            finisher,
+            _solver(method, search, settings, trained, feedback, space),
+            detection.false_alarm,
+            threads,
+            feedback.part(0.8 if trained else 0.4, 1),
+        )
+    if settings:
+        feedback.info(f"{method}: " + ", ".join(f"{name} {value:g}" for name, value in settings.items()))
+    record = {"method": method, "options": settings, "search": asdict(search), "detection": asdict(detection)}
+    if trained:
+        record["model"] = trained.record
+    if timing and search.seasonal_mm:
+        record["search"] = {**asdict(search), "seasonal_peak_day": timing.peak_day(search)}
+    return DetectorPlan(
+        kz_samples, search, detection, finisher, method, settings, trained, thresholds, record
+    )
+
+
+def _solver(
+    method: str, search: Search, settings: Settings, trained: Model | None, feedback: Feedback, space: Space
+) -> Solver:
+    if trained:
+        return network_of(method, search)(space, settings, feedback, trained)
+    return solver_of(method)(space, settings, feedback)
+
+
+def _zones(kz_samples: Floats, search: Search) -> KzGroups:
+    return KzGroups(kz_samples, np.abs(search.height_m).max())
+
+
+def _describe(space: Space, axes: tuple[str, ...], zones: KzGroups, feedback: Feedback) -> None:
+    cells = ", ".join(in_words(axis, cell) for axis, cell in zip(axes, space.resolution, strict=True))
+    feedback.info(f"Rayleigh resolution of the {space.images} images: {cells}.")
+    warn_of_ambiguity(space, axes, feedback)
+    if not zones.complete:
+        feedback.warn(
+            "kz differs so much from pixel to pixel that some scatterers may be missed. "
+            "Invert smaller areas, or narrow the height range."
+        )
+
+
+def _key(space: Space) -> list[Any]:
+    return [space.rates.tolist(), space.bounds.tolist()]
+
+
+def _tuned(solver: type[Solver], space: Space, fixed: Settings, feedback: Feedback) -> dict[str, float]:
+    if fixed.keys() == solver.options.keys():
+        return dict(fixed)
+
+    def tune() -> dict[str, float]:
+        feedback.info(f"Tuning {solver.name} for this geometry. The result is kept for later runs.")
+        return solver.tuned(space, fixed, feedback)
+
+    return dict(cached("settings", [solver.name, fixed, _key(space)], tune, feedback))
+
+
+def _thresholds(
+    finisher: OrderFitter, solver: Solver, false_alarm: float, threads: int | None, feedback: Feedback
+) -> tuple[Thresholds, ...]:
+    def simulate() -> list[Any]:
+        feedback.info("Setting the detection thresholds by simulation. They are kept for later runs.")
+        trials = NullTrials(finisher, solver, false_alarm)
+        judged = map_tiles(partial(trials.judge, feedback=feedback), trials.batches, feedback, threads)
+        found = trials.thresholds(list(judged), feedback)
+        return [[each.strengths.tolist(), each.values.tolist()] for each in found]
+
+    method = solver.identity if solver.weighs or depends_on_solver(finisher) else None
+    key = [_key(finisher.space), finisher.most, finisher.extra_starts, false_alarm, method]
+    return tuple(Thresholds(*np.array(tables)) for tables in cached("thresholds", key, simulate, feedback))
