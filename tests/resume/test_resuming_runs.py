@@ -220,7 +220,7 @@ def test_a_changed_image_dem_calibration_or_version_starts_afresh(runs, tmp_path
         lambda: rewrite(runs.stack.terrain.path),
         lambda: setattr(runs, "stack", replace(runs.stack, screen=screen)),
         lambda: setattr(runs, "stack", replace(runs.stack, screen=replace(screen, phasors=-screen.phasors))),
-        lambda: monkeypatch.setattr("tomosar_plugin.io.fingerprint._software", lambda: ("another",)),
+        lambda: monkeypatch.setattr("tomosar_plugin.io.fingerprint.library_digest", lambda: "another"),
     ]
     runs.cancel(at=0.11)
     for change in changes:

@@ -6,11 +6,11 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.source_digest import library_digest
 
 
 def cache_folder() -> Path:
@@ -22,8 +22,8 @@ def cache_folder() -> Path:
 
 
 def cache_path(kind: str, key: Any, suffix: str) -> Path:
-    """Return the file for a result that depends on the JSON value `key` and on the numerical code."""
-    digest = hashlib.sha256(json.dumps([_code_digest(), key], sort_keys=True).encode())
+    """Return the file for a result that depends on the JSON value `key` and on the software."""
+    digest = hashlib.sha256(json.dumps([library_digest(), key], sort_keys=True).encode())
     return cache_folder() / f"{kind}-{digest.hexdigest()[:24]}{suffix}"
 
 
@@ -46,11 +46,3 @@ def cached(kind: str, key: Any, compute: Callable[[], Any], feedback: Feedback) 
             "them out again. Set TOMOSAR_CACHE_DIR to a folder that can be written."
         )
     return value
-
-
-@cache
-def _code_digest() -> str:
-    root = Path(__file__).parents[1]
-    packages = ("forest", "signal", "urban")
-    sources = sorted(source for package in packages for source in (root / package).glob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

@@ -6,8 +6,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from datetime import date
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +13,7 @@ import numpy as np
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.source_digest import library_digest
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import DemTerrain, RasterBand
 
@@ -30,7 +29,7 @@ def fingerprint(stack: Stack, frame: MapFrame, *settings: object) -> str:
     longitude, latitude = np.array(stack.centre)[:, None]
     geoid_m = frame.datum.from_ellipsoid(longitude, latitude, np.zeros(1))
     stamps = [_stamp(path) for path in sorted({*stack.files, *_raster_files(stack)})]
-    described = _software(), stack, stamps, frame.cloud_wkt, frame.centre, geoid_m, settings
+    described = library_digest(), stack, stamps, frame.cloud_wkt, frame.centre, geoid_m, settings
     digest = hashlib.sha256()
     for part in _parts(described):
         digest.update(part.tobytes() if isinstance(part, np.ndarray) else f"{part!r},".encode())
@@ -86,13 +85,3 @@ def _probes(path: Path, size: int) -> list[bytes]:
             file.seek(max(size - _PROBE_BYTES, 0) * probe // (_PROBES - 1))
             probes.append(file.read(_PROBE_BYTES))
     return probes
-
-
-@cache
-def _software() -> tuple[str, ...]:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    versions = []
-    for package in ("numpy", "numba", "scipy", "pyproj", "PyWavelets"):
-        with suppress(metadata.PackageNotFoundError):
-            versions.append(metadata.version(package))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest(), *versions

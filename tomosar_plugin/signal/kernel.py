@@ -1,6 +1,5 @@
 """The one way in which a function is compiled."""
 
-import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
@@ -8,7 +7,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
+
+from tomosar_plugin.records.source_digest import module_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,15 +21,11 @@ _INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "n
 def kernel(function: Function) -> Function:
     """Compile a function for Python to call: serial, free of the GIL and cached on disk.
 
-    Numba's cache watches only the kernel's own file. The cache entry is named after the function,
-    so a digest of the compiled code that its module imports goes into that name.
+    Numba's cache watches only the kernel's own file, but the machine code also holds the subroutines,
+    constants and record layouts of other files. The cache entry is named after the function, so a digest
+    of all that its module imports goes into that name.
     """
-    sources = set(Path(__file__).parent.glob("*.py"))
-    sources |= {
-        Path(inspect.getfile(value.py_func)) for value in function.__globals__.values() if is_jitted(value)
-    }
-    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sorted(sources)))
-    function.__qualname__ += "_" + digest.hexdigest()[:8]
+    function.__qualname__ += "_" + module_digest(Path(inspect.getfile(function)))[:16]
     return cast("Function", numba.njit(nogil=True, cache=True, error_model="numpy")(function))
 
 
