@@ -19,7 +19,7 @@ import numpy as np
 import tomosar_plugin as ts
 from benchmarks.timing import in_fresh_process, peak_mb, print_table, seconds
 from tomosar_plugin.io.clouds.las import write_cloud
-from tomosar_plugin.io.demo.city import CityFiles
+from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.records.arrays import Flags, Records

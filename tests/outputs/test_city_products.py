@@ -12,7 +12,7 @@ from feedback_log import Log
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.clouds import las, point_tiles
-from tomosar_plugin.io.demo.city import CityFiles
+from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.products.series import residual_phases

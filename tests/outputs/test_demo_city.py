@@ -6,7 +6,7 @@ from feedback_log import Log
 from pyproj import Geod
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.demo.city import CityFiles
+from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.simulation.city import Building
 

@@ -11,7 +11,7 @@ import tomosar_plugin as ts
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.rasters.raster import Raster, read_layout
 from tomosar_plugin.records.points import PointField
-from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
+from tomosar_plugin.workflows.stacks.stack_layer import copy_stack_layer, current_layer
 
 ogr = pytest.importorskip("osgeo.ogr")
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from small_stacks import TABLE
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.tables.acquisitions import read_acquisitions, read_temperatures
-from tomosar_plugin.io.text.dates import dates_in_name, readings
+from tomosar_plugin.io.dates import dates_in_name, readings
+from tomosar_plugin.io.tables import read_acquisitions, read_temperatures
 
 ROWS = [(date(2020, 1, 5), -40.5), (date(2020, 2, 16), 0), (date(2020, 3, 27), 75.25)]
 DAYS = st.dates(date(1991, 1, 1), date(2060, 1, 1))

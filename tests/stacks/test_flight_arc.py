@@ -1,8 +1,8 @@
 import numpy as np
 
 import tomosar_plugin as ts
-from tomosar_plugin.geometry.earth import dot, length, to_geodetic, unit
-from tomosar_plugin.geometry.flight_arc import FlightArc, local_axes
+from tomosar_plugin.geometry.earth import dot, length, local_axes, to_geodetic, unit
+from tomosar_plugin.geometry.surface_view import FlightArc
 from tomosar_plugin.io.stack.reader import StackReader
 
 

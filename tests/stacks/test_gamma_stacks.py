@@ -15,9 +15,7 @@ from small_stacks import read_all
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.formats.gamma.geometry import read_geometry
-from tomosar_plugin.io.formats.gamma.header import Header
-from tomosar_plugin.io.formats.gamma.pixels import complex_band
+from tomosar_plugin.io.formats.gamma.header import Header, complex_band, read_geometry
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.raster_layout import RasterLayout

@@ -13,12 +13,16 @@ from isce_folders import component, save, shelved_frame
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.formats.isce.baselines import text_baseline_m
-from tomosar_plugin.io.formats.isce.component import Component
-from tomosar_plugin.io.formats.isce.images import open_image
-from tomosar_plugin.io.formats.isce.sight import PixelBands, Sight
-from tomosar_plugin.io.formats.isce.swaths import read_swaths, secondary_orbit
-from tomosar_plugin.io.formats.isce.wavelength import find_wavelength, wavelengths_in
+from tomosar_plugin.io.formats.isce.geometry import PixelBands, Sight
+from tomosar_plugin.io.formats.isce.merged import open_image
+from tomosar_plugin.io.formats.isce.metadata import (
+    Component,
+    find_wavelength,
+    read_swaths,
+    secondary_orbit,
+    wavelengths_in,
+)
+from tomosar_plugin.io.formats.isce.product import text_baseline_m
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.records.window import Window

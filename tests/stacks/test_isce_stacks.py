@@ -26,7 +26,7 @@ from pyproj import Geod
 from small_stacks import read_all, write_image
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.stack.description import describe, parse_description
+from tomosar_plugin.io.stack.layer import describe, parse_description
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.stack_geometry import OrbitGeometry
 from tomosar_plugin.records.stack_sources import Hdf5Band, RawBand

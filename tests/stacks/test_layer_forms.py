@@ -25,7 +25,7 @@ from pyproj import Transformer
 from small_stacks import read_all
 
 import tomosar_plugin as ts
-from tomosar_plugin.io.stack.description import describe, parse_description
+from tomosar_plugin.io.stack.layer import describe, parse_description
 from tomosar_plugin.records.phase_screen import PhaseScreen
 
 

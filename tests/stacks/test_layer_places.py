@@ -18,8 +18,8 @@ from small_stacks import read_all
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.io.stack.dem import map_grid
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.io.stack.terrain import map_grid
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 

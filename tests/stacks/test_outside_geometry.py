@@ -9,9 +9,8 @@ import pytest
 from exact_scene import TO_ECEF
 
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.formats.gamma.geometry import read_geometry, shape, wavelength_m
-from tomosar_plugin.io.formats.gamma.header import Header
-from tomosar_plugin.io.text.xml_header import read_xml
+from tomosar_plugin.io.formats.gamma.header import Header, read_geometry, shape, wavelength_m
+from tomosar_plugin.io.text import read_xml
 from tomosar_plugin.records.stack_geometry import Orbit, OrbitGeometry
 
 

@@ -8,10 +8,9 @@ from small_stacks import read_all
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.earth import to_ecef
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.formats.snap.geometry import acquisitions, read_geometry
-from tomosar_plugin.io.formats.snap.metadata import root_metadata
+from tomosar_plugin.io.formats.snap.metadata import acquisitions, read_geometry, root_metadata
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.io.text.xml_header import read_xml
+from tomosar_plugin.io.text import read_xml
 
 
 @pytest.fixture(scope="module")

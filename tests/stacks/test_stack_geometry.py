@@ -9,7 +9,7 @@ from pyproj import Geod
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.earth import to_geodetic
-from tomosar_plugin.geometry.map_view import MapView
+from tomosar_plugin.geometry.surface_view import MapView
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.records.stack_geometry import MapGeometry

@@ -15,14 +15,13 @@ from small_stacks import VIEWING, image_values, read_all, write_inputs
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.height_grid import HeightGrid
-from tomosar_plugin.geometry.map_view import MapGrid
+from tomosar_plugin.geometry.surface_view import MapGrid
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.io.stack.description import describe, parse_description
+from tomosar_plugin.io.stack.layer import describe, parse_description
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
-from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
+from tomosar_plugin.workflows.stacks.stack_layer import copy_stack_layer, current_layer, write_stack_layer
 
 VERSION_1 = Path(__file__).parent / "version_1"
 

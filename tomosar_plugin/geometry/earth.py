@@ -61,3 +61,11 @@ def length(vector: Floats) -> Floats:
 def unit(vector: Floats) -> Floats:
     """Return vectors scaled to length 1."""
     return vector / length(vector)
+
+
+def local_axes(degrees: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the Earth-fixed unit vectors east, north and up at longitudes and latitudes, (2, points)."""
+    longitude, latitude = np.radians(degrees)
+    east = np.array([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)])
+    up = np.array([np.cos(latitude) * east[1], -np.cos(latitude) * east[0], np.sin(latitude)])
+    return east, np.cross(up, east, axis=0), up

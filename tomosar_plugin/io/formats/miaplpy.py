@@ -6,14 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.io.formats.isce.component import to_number
-from tomosar_plugin.io.formats.isce.placing import Resampled, check_polarisation, with_baselines, with_orbits
-from tomosar_plugin.io.formats.isce.sight import PixelBands, Sight
-from tomosar_plugin.io.formats.isce.swaths import read_swaths, reference_folder, secondary_folder
+from tomosar_plugin.io.dates import only_date
+from tomosar_plugin.io.formats.isce.geometry import (
+    PixelBands,
+    Resampled,
+    Sight,
+    check_polarisation,
+    with_baselines,
+    with_orbits,
+)
+from tomosar_plugin.io.formats.isce.metadata import read_swaths, reference_folder, secondary_folder, to_number
 from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File, as_text
 from tomosar_plugin.io.stack.assembly import Product, check_dates, check_size
-from tomosar_plugin.io.text.dates import only_date
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import MOST_IMAGES

@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
-from tomosar_plugin.io.stack.dem import EARTHLY_M
+from tomosar_plugin.io.stack.terrain import EARTHLY_M
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import check_number

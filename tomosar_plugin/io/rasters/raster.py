@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -179,3 +179,27 @@ class RasterWriter:
             raise TomoSARError(
                 f"The raster {self.path} cannot be written ({error}). Check the folder and its free space."
             ) from error
+
+
+class _Shares:
+    """What the runs in progress asked for, and the size that the first of them found."""
+
+    lock = threading.Lock()
+    asked: ClassVar[list[int]] = []
+    found = 0
+
+
+@contextmanager
+def bounded_cache(size_bytes: int) -> Iterator[None]:
+    """Hold the cache to a size, never above the host's own. Runs that overlap add their sizes."""
+    with _Shares.lock:
+        if not _Shares.asked:
+            _Shares.found = binding().cache_bytes()
+        _Shares.asked.append(size_bytes)
+        binding().set_cache_bytes(min(_Shares.found, sum(_Shares.asked)))
+    try:
+        yield
+    finally:
+        with _Shares.lock:
+            _Shares.asked.remove(size_bytes)
+            binding().set_cache_bytes(min(_Shares.found, sum(_Shares.asked) or _Shares.found))

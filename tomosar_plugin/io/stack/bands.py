@@ -1,13 +1,17 @@
 """Read windows of a stack's bands, however each is stored."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tomosar_plugin.geometry.block_polynomial import block_of, groups
+from tomosar_plugin.geometry.surface_view import PixelValues
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.records.arrays import Floats
@@ -17,6 +21,9 @@ from tomosar_plugin.records.window import Window
 
 _MOST_HANDLES = 16
 """Of one raster. Threads take turns at a handle, and each costs a file descriptor."""
+
+InBlock = Callable[[tuple[int, ...], Floats, Floats], Floats]
+"""Takes a block with rows and columns in it, and returns their values."""
 
 
 class OpenFiles(ExitStack):
@@ -139,3 +146,25 @@ def open_band(source: Band, shape: tuple[int, int], opened: OpenFiles) -> BandRe
     if isinstance(source, Hdf5Band):
         return _Hdf5Reader(source, shape, opened)
     return _RawReader(source, shape) if isinstance(source, RawBand) else _RasterReader(source, shape, opened)
+
+
+def open_pixel_values(source: Band, shape: tuple[int, int], opened: OpenFiles) -> PixelValues:
+    """Open a band of `shape` rows and columns. `opened` will close it."""
+    band = open_band(source, shape, opened)
+
+    def nearest(_: object, rows: Floats, columns: Floats) -> Floats:
+        down = np.clip(np.rint(rows), 0, shape[0] - 1).astype(int)
+        across = np.clip(np.rint(columns), 0, shape[1] - 1).astype(int)
+        top, left = int(down.min()), int(across.min())
+        window = Window(top, left, int(down.max()) - top + 1, int(across.max()) - left + 1)
+        return np.asarray(band.read_values(window)[down - top, across - left])
+
+    return partial(block_by_block, nearest)
+
+
+def block_by_block(in_block: InBlock, rows: Floats, columns: Floats) -> Floats:
+    """Return the values at pixels, which may lie far apart, reading one block at a time."""
+    values = np.empty(len(rows))
+    for block, members in groups(block_of(rows), block_of(columns)):
+        values[members] = in_block(block, rows[members], columns[members])
+    return values

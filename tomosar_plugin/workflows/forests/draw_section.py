@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
 
-from tomosar_plugin.geometry.map_view import MapGrid
+from tomosar_plugin.geometry.surface_view import MapGrid
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.maps.cube import cube_heights, map_path, read_cells
 from tomosar_plugin.io.maps.forest_rasters import FOREST_MAPS

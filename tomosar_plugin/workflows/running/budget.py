@@ -11,8 +11,7 @@ from numbers import Real
 from pathlib import Path
 
 from tomosar_plugin.io.cache import cache_folder
-from tomosar_plugin.io.rasters.block_cache import bounded_cache
-from tomosar_plugin.io.rasters.raster import BLOCK
+from tomosar_plugin.io.rasters.raster import BLOCK, bounded_cache
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import Stack

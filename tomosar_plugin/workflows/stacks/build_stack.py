@@ -7,18 +7,17 @@ from pathlib import Path
 
 from tomosar_plugin.io.formats.built.geometry import layer_geometry, layer_terrain
 from tomosar_plugin.io.formats.built.images import find_images, find_layers
-from tomosar_plugin.io.formats.built.matching import listed_files
 from tomosar_plugin.io.formats.built.tracks import (
     Track,
     interferogram_tracks,
+    listed_files,
     reference_of,
     single_look_tracks,
     with_kz,
 )
 from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack, check_distinct, check_image_count
-from tomosar_plugin.io.tables.acquisitions import Acquisition, read_acquisitions
-from tomosar_plugin.io.tables.columns import TableSource
+from tomosar_plugin.io.tables import Acquisition, TableSource, read_acquisitions
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.places import Area

@@ -34,16 +34,18 @@ from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
-from tomosar_plugin.workflows.stacks.layer_copy import copy_stack_layer, current_layer
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
-from tomosar_plugin.workflows.stacks.stack_costs import (
+from tomosar_plugin.workflows.stacks.stack_health import find_fault, upside_down_warning
+from tomosar_plugin.workflows.stacks.stack_layer import (
     calibration_needs,
     calibration_seconds,
+    check_layer_output,
+    copy_stack_layer,
+    current_layer,
+    draw_stack_layer,
     layer_disk_bytes,
     layer_seconds,
 )
-from tomosar_plugin.workflows.stacks.stack_health import find_fault, upside_down_warning
-from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, draw_stack_layer
 
 _POOR_COHERENCE = 0.7
 _POOR_RESIDUAL_RAD = 1.0

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date, datetime
 
-from tomosar_plugin.io.text.dates import only_date, readings
+from tomosar_plugin.io.dates import only_date, readings
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import Stack

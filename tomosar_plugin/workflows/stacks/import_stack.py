@@ -6,17 +6,17 @@ from datetime import date
 from functools import partial
 from pathlib import Path
 
+from tomosar_plugin.io.dates import only_date
 from tomosar_plugin.io.formats import miaplpy
 from tomosar_plugin.io.formats.gamma import product as gamma
 from tomosar_plugin.io.formats.gamma.listing import find_stacks
 from tomosar_plugin.io.formats.isce import product as isce
-from tomosar_plugin.io.formats.isce.folders import find_merged
+from tomosar_plugin.io.formats.isce.merged import find_merged
 from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.formats.snap import product as snap
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack
 from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
-from tomosar_plugin.io.tables.acquisitions import read_temperatures
-from tomosar_plugin.io.text.dates import only_date
+from tomosar_plugin.io.tables import read_temperatures
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.places import Area

@@ -11,8 +11,7 @@ from typing import Any
 from pyproj import CRS
 
 from tomosar_plugin.io.atomic import Staging, check_output, staged_outputs
-from tomosar_plugin.io.demo.city import CityFiles, write_city
-from tomosar_plugin.io.demo.forest import DEM, FOREST_FILES, KZ, TRACKS, write_forest
+from tomosar_plugin.io.demo import DEM, FOREST_FILES, KZ, TRACKS, CityFiles, write_city, write_forest
 from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
@@ -22,14 +21,14 @@ from tomosar_plugin.records.feedback import Feedback, Relay
 from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
 from tomosar_plugin.records.stack_geometry import Viewing
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.simulation import city, demo_forest
 from tomosar_plugin.simulation.city import City
 from tomosar_plugin.simulation.city_imaging import CityImager
 from tomosar_plugin.simulation.demo_forest import DemoForest
-from tomosar_plugin.workflows.running.budget import announce, memory_budget
+from tomosar_plugin.workflows.running.budget import MB, Needs, announce, memory_budget
 from tomosar_plugin.workflows.running.tiles import map_tiles, thread_count
 from tomosar_plugin.workflows.stacks.build_stack import build_stack
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
-from tomosar_plugin.workflows.stacks.stack_costs import simulation_costs, simulation_needs
 
 DEMO_VIEWING = Viewing(wavelength_m=0.031, slant_range_m=620_000, incidence_deg=36, heading_deg=350)
 DEMO_CENTRE = (14.3, 52.1)
@@ -38,6 +37,11 @@ FOREST_CENTRE = (19.8, 64.2)
 
 _IMAGED = 0.8
 """The progress when the images are written."""
+
+_PIXELS_PER_BLOCK = {
+    "city": (city.BLOCK_M / city.SPACING_M) ** 2,
+    "forest": (demo_forest.BLOCK_M / demo_forest.PIXEL_M) ** 2,
+}
 
 
 @dataclass(frozen=True)
@@ -200,3 +204,14 @@ class _Quiet(Relay):
 
     def warn(self, message: str) -> None:
         pass
+
+
+def simulation_needs(images: int) -> Needs:
+    """Return the memory that imaging a demo scene takes."""
+    return Needs(100, 150 + 64 * images * BLOCK**2 / MB)
+
+
+def simulation_costs(scene: str, blocks: int, images: int) -> tuple[float, float]:
+    """Return the seconds and the bytes of disk that a demo scene takes."""
+    pixels = _PIXELS_PER_BLOCK[scene] * blocks**2
+    return pixels * images * 4e-7, pixels * (8 * images + 40)

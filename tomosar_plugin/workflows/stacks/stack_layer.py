@@ -2,6 +2,7 @@
 
 import math
 import os
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,18 +11,26 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS, Transformer
 
+from tomosar_plugin.calibration.ps import MOST_POINTS
 from tomosar_plugin.geometry.block_polynomial import BLOCK
 from tomosar_plugin.geometry.earth import project
-from tomosar_plugin.geometry.map_cover import covering_grid, grid_around
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
-from tomosar_plugin.io.stack.layer import SUFFIXES, layer_layout, write_layer_style
-from tomosar_plugin.io.stack.placed_picture import PlacedPicture, PlacedTile, write_placed_tile
-from tomosar_plugin.io.stack.radar_picture import HEIGHT_BAND, VALUE_BAND, RadarPicture
+from tomosar_plugin.io.stack.layer import SUFFIXES, layer_layout, read_stack_layer, write_layer_style
+from tomosar_plugin.io.stack.quicklook import (
+    HEIGHT_BAND,
+    VALUE_BAND,
+    PlacedPicture,
+    PlacedTile,
+    RadarPicture,
+    covering_grid,
+    grid_around,
+    write_placed_tile,
+)
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.io.styles.files import check_style, style_path
+from tomosar_plugin.io.styles.files import check_style, our_styles, style_path
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -29,9 +38,8 @@ from tomosar_plugin.records.raster_layout import RasterLayout
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_geometry import MapGeometry
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.running.budget import announce, memory_budget
+from tomosar_plugin.workflows.running.budget import MB, Needs, announce, memory_budget, reading_needs
 from tomosar_plugin.workflows.running.tiles import map_tiles
-from tomosar_plugin.workflows.stacks.stack_costs import layer_disk_bytes, layer_needs, layer_seconds
 
 _STRETCH_PERCENT = (1, 99)
 _STRETCH_SAMPLES = 200_000
@@ -190,3 +198,62 @@ class _Layer:
 def _within(tile: Window, window: Window) -> Window:
     """Return a tile counted from a window's corner."""
     return Window(tile.row - window.row, tile.column - window.column, *tile.shape)
+
+
+def current_layer(stack: Stack) -> Path | None:
+    """Return the stack's layer if it has our style, shows just these pixels, and is not older."""
+    layer = stack.path
+    if layer is None or not our_styles(layer):
+        return None
+    try:
+        same = replace(read_stack_layer(layer), screen=None) == replace(stack, screen=None)
+        changed_ns = max(file.stat().st_mtime_ns for file in replace(stack, headers=()).files)
+        return layer if same and changed_ns <= layer.stat().st_mtime_ns else None
+    except (InputError, OSError):
+        return None
+
+
+def copy_stack_layer(stack: Stack, source: Path, target: Path, feedback: Feedback) -> Stack:
+    """Write the picture and the style of `source` with the description of `stack`. `target` may be it."""
+    with staged_outputs(feedback) as staging, Raster(source) as picture:
+        grid = picture.layout
+        tiles = Window(0, 0, grid.rows, grid.columns).tiles(BLOCK)
+        with RasterWriter(staging.stage(target), layer_layout(stack, grid, target)) as writer:
+            for done, tile in enumerate(tiles, 1):
+                writer.write(picture.read(tile), tile)
+                feedback.step(done / len(tiles))
+        shutil.copyfile(our_styles(source)[-1], staging.stage(check_style(target, feedback)))
+    return replace(stack, path=target)
+
+
+def layer_needs(stack: Stack) -> Needs:
+    """Return the memory that drawing a stack layer takes: on each thread, a tile and its amplitudes."""
+    return reading_needs(stack, 40, 30 + 16 * stack.image_count * BLOCK**2 / MB)
+
+
+def layer_seconds(stack: Stack) -> float:
+    """Return the time to read the images and, unless they are on a map already, to put them there."""
+    geocoding_us = 0 if isinstance(stack.geometry, MapGeometry) else 2.5
+    return _pixels(stack) * (geocoding_us + 0.03 * stack.image_count) / 1e6
+
+
+def layer_disk_bytes(stack: Stack) -> float:
+    """Return the size of a layer with its overviews, and of the scratch picture."""
+    return _pixels(stack) * (5 if isinstance(stack.geometry, MapGeometry) else 12)
+
+
+def calibration_needs(stack: Stack) -> Needs:
+    """Return the memory that the network of stable points takes, and a tile on each thread."""
+    points = min(MOST_POINTS, _pixels(stack) / 4)
+    shared_mb = 200 + points * (3000 + 80 * stack.image_count) / MB
+    return reading_needs(stack, shared_mb, max(90, layer_needs(stack).thread_mb))
+
+
+def calibration_seconds(stack: Stack) -> float:
+    """Return the time to find the stable points and to solve their network."""
+    points = min(MOST_POINTS, _pixels(stack) / 16)
+    return 3 + 2e-4 * points + _pixels(stack) * (1 + 0.08 * stack.image_count) / 1e6
+
+
+def _pixels(stack: Stack) -> int:
+    return stack.window.rows * stack.window.columns

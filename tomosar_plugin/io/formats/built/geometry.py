@@ -5,25 +5,26 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
+from pyproj import CRS
 
-from tomosar_plugin.geometry.earth import dot
-from tomosar_plugin.geometry.flight_arc import local_axes
-from tomosar_plugin.geometry.pixel_view import PixelView
+from tomosar_plugin.geometry.earth import dot, local_axes
+from tomosar_plugin.geometry.surface_view import PixelView
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
-from tomosar_plugin.io.formats.built.grids import check_real, shared_grid
+from tomosar_plugin.io.formats.built.images import check_real
 from tomosar_plugin.io.formats.built.tracks import Track
 from tomosar_plugin.io.formats.options import ImportOptions, chosen_terrain, terrain_name
 from tomosar_plugin.io.rasters.raster import read_layout
-from tomosar_plugin.io.stack.bands import OpenFiles
-from tomosar_plugin.io.stack.dem import stated_unit_m
-from tomosar_plugin.io.stack.pixel_values import open_pixel_values
+from tomosar_plugin.io.stack.bands import OpenFiles, open_pixel_values
+from tomosar_plugin.io.stack.terrain import map_grid, stated_unit_m
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
-from tomosar_plugin.records.raster_layout import Transform
+from tomosar_plugin.records.raster_layout import RasterLayout, Transform
 from tomosar_plugin.records.stack_geometry import MapGeometry, PixelGeometry, Viewing
 from tomosar_plugin.records.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, RasterBand, Terrain
 
 _LARGEST_SQUINT_DEG = 20.0
+
+_LARGEST_SHIFT_PIXELS = 0.02
 
 
 def layer_geometry(
@@ -100,3 +101,44 @@ def _check_look_direction(geometry: PixelGeometry, shape: tuple[int, int], feedb
             f"{(bearings_deg[1] - turn_deg) % 360:.0f} degrees, not {geometry.viewing.heading_deg:g}. Check "
             "the heading and the look side, and that the two rasters are not swapped, or walls will lean."
         )
+
+
+def shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> RasterLayout:
+    """Return the layout of the first raster. All must have its size and, if `on_map`, its place."""
+    first = read_layout(paths[0])
+    for path in dict.fromkeys(paths):
+        feedback.check()
+        layout = read_layout(path)
+        if on_map:
+            _check_placed(path, layout)
+        if difference := _size_difference(layout, first) or (on_map and _place_difference(layout, first)):
+            raise InputError(
+                f"The raster {path} does not match {paths[0].name}: {difference}. "
+                "Co-register all rasters to one grid."
+            )
+    return first
+
+
+def _check_placed(path: Path, layout: RasterLayout) -> None:
+    if not layout.crs_wkt:
+        raise InputError(
+            f"{path} is not georeferenced. Assign its CRS or, if it is in radar geometry, give the "
+            "longitude and latitude rasters."
+        )
+    map_grid(path, layout)
+
+
+def _size_difference(layout: RasterLayout, first: RasterLayout) -> str | None:
+    if (layout.rows, layout.columns) == (first.rows, first.columns):
+        return None
+    return f"its size is {layout.rows} by {layout.columns} pixels, not {first.rows} by {first.columns}"
+
+
+def _place_difference(layout: RasterLayout, first: RasterLayout) -> str | None:
+    crs, first_crs = CRS(layout.crs_wkt), CRS(first.crs_wkt)
+    if not crs.equals(first_crs, ignore_axis_order=True):
+        return f"its CRS is {crs.name}, not {first_crs.name}"
+    ours, theirs = (np.array(each.transform).reshape(2, 3) for each in (layout, first))
+    corners = np.array([[1, 1, 1, 1], [0, first.columns] * 2, [0, 0, first.rows, first.rows]])
+    shift = abs(np.linalg.solve(theirs[:, 1:], (ours - theirs) @ corners)).max()
+    return f"its grid is shifted by up to {shift:.3g} pixels" if shift > _LARGEST_SHIFT_PIXELS else None

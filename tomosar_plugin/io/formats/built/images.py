@@ -147,3 +147,13 @@ def _real_valued(layer: Layer, fault: str) -> InputError:
         f"The image {layer} is real-valued and {fault}, so it has no phase. Give complex images, or "
         "pairs named like i_20200105 and q_20200105, and no amplitudes or intensities."
     )
+
+
+def check_real(path: Path, *, alone: bool) -> None:
+    """Refuse a complex raster and, if its band must be `alone`, one with several."""
+    layout = read_layout(path)
+    if np.dtype(layout.dtype).kind == "c" or (alone and len(layout.bands) > 1):
+        raise InputError(
+            f"{path} has {len(layout.bands)} band(s) of {layout.dtype}. Give real numbers for kz, and one "
+            "real band each for longitude, latitude and height."
+        )

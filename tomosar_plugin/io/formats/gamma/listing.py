@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
+from tomosar_plugin.io.dates import dates_in_name
 from tomosar_plugin.io.formats.options import choose_polarisation, polarisation_in
-from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.io.text.reading import read_text
+from tomosar_plugin.io.text import read_text
 from tomosar_plugin.records.errors import InputError
 
 _NAME = re.compile(r"([^.].*[._](r?slc))([._]par)?", re.IGNORECASE)

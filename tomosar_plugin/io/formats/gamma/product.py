@@ -1,20 +1,29 @@
 """Read a stack of co-registered single-look images with GAMMA headers."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import date
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from tomosar_plugin.geometry.earth import length
+from tomosar_plugin.geometry.orbit_view import OrbitView
+from tomosar_plugin.io.dates import dates_in_name
 from tomosar_plugin.io.formats.gamma import stamps
-from tomosar_plugin.io.formats.gamma.geometry import read_geometry, shape, wavelength_m
-from tomosar_plugin.io.formats.gamma.header import Header
-from tomosar_plugin.io.formats.gamma.listing import Entry, list_entries
-from tomosar_plugin.io.formats.gamma.pixels import complex_band
-from tomosar_plugin.io.formats.gamma.reference import likely_reference, stated_reference
+from tomosar_plugin.io.formats.gamma.header import (
+    Header,
+    centre_offset_rows,
+    complex_band,
+    read_geometry,
+    shape,
+    wavelength_m,
+)
+from tomosar_plugin.io.formats.gamma.listing import Entry, is_resampled, list_entries
 from tomosar_plugin.io.formats.options import ImportOptions, choose_surfaces
 from tomosar_plugin.io.stack.assembly import Product, check_dates
-from tomosar_plugin.io.text.dates import dates_in_name
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import MOST_IMAGES
@@ -23,6 +32,9 @@ from tomosar_plugin.records.stack_sources import Image, RawBand
 
 _WAVELENGTH_TOLERANCE = 1e-5
 _STORAGE = {"c8": "FCOMPLEX", "c4": "SCOMPLEX", ">": "big-endian", "<": "little-endian"}
+
+_HARMLESS_SHIFT_M = 5.0
+_FITTING_ROWS = 0.5
 
 
 def read_product(source: Path, options: ImportOptions, feedback: Feedback) -> Product:
@@ -129,3 +141,48 @@ def _own_geometry(
         feedback.info(f"The reference is {headers[stated[0]].day()}, {stated[1]}.")
     index = stated[0] if stated else likely_reference(headers, list(grids.values()), feedback)
     return replace(grids[headers[index]], orbits=tuple(grid.orbits[0] for grid in grids.values())), index
+
+
+def stated_reference(
+    source: Path, entries: Sequence[Entry], dates: Sequence[date], chosen: date | None
+) -> tuple[int, str] | None:
+    """Return the index of the reference and how it is known, if the user or the files' names tell."""
+    if chosen and chosen not in dates:
+        raise InputError(
+            f"{source} has no image of the reference date {chosen}. "
+            f"Give one of its dates, {dates[0]} to {dates[-1]}."
+        )
+    if chosen:
+        return dates.index(chosen), "by your choice"
+    originals = [index for index, entry in enumerate(entries) if not is_resampled(entry)]
+    if len(originals) == 1:
+        return originals[0], "the one image that is not named as resampled"
+    folder = entries[0].image.parent.parent / "diff0"
+    pairs = {tuple(dates_in_name(path.name)) for path in folder.glob("*.diff")}
+    counts = Counter(day for pair in pairs if len(pair) == 2 for day in pair)
+    common = [day for day, count in counts.items() if count == len(pairs) and day in dates]
+    return (dates.index(common[0]), "common to the interferograms in diff0") if len(common) == 1 else None
+
+
+def likely_reference(headers: Sequence[Header], grids: Sequence[OrbitGeometry], feedback: Feedback) -> int:
+    """Return the middle one of the dates whose orbit fits their header, and say how much the choice matters.
+
+    Resampling shifts each header's time and range to the common grid, so that any date would do. Where
+    the reference's values were copied instead, only its own orbit sees the scene's centre at the right time.
+    """
+    offsets = np.abs([centre_offset_rows(*pair) for pair in zip(headers, grids, strict=True)])
+    fitting = np.flatnonzero(offsets <= offsets.min() + _FITTING_ROWS)
+    index = int(fitting[len(fitting) // 2])
+    rows, columns = shape(headers[index])
+    corners = np.array([[0.0, 0, rows - 1, rows - 1], [0, columns - 1, 0, columns - 1], [0, 0, 0, 0]])
+    places = [OrbitView(grid, rows, 1.0, 0).circles(*corners).point_at(corners[2]) for grid in grids]
+    shift_m = max(float(np.nan_to_num(length(place - places[index])).max()) for place in places)
+    message = (
+        f"The headers do not say to which date the images were resampled, so {headers[index].day()} is "
+        f"taken. Another date's header would move the scene by up to {shift_m:.1f} m."
+    )
+    if shift_m > _HARMLESS_SHIFT_M:
+        feedback.warn(f"{message} Give the reference date, and check that the images are co-registered.")
+    else:
+        feedback.info(message)
+    return index

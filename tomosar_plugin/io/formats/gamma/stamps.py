@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from datetime import date, datetime, time
 from pathlib import Path
 
-from tomosar_plugin.io.formats.gamma.geometry import shape
-from tomosar_plugin.io.formats.gamma.header import Header
+from tomosar_plugin.io.dates import dates_in_name
+from tomosar_plugin.io.formats.gamma.header import Header, shape
 from tomosar_plugin.io.formats.gamma.listing import Entry
-from tomosar_plugin.io.formats.snap.bands import Bands
-from tomosar_plugin.io.formats.snap.geometry import acquisitions, check_radar_grid, read_geometry
-from tomosar_plugin.io.formats.snap.metadata import Metadata, root_metadata
-from tomosar_plugin.io.formats.snap.product import find_headers, pass_of
-from tomosar_plugin.io.text.dates import dates_in_name
-from tomosar_plugin.io.text.xml_header import read_xml
+from tomosar_plugin.io.formats.snap.metadata import (
+    Metadata,
+    acquisitions,
+    check_radar_grid,
+    read_geometry,
+    root_metadata,
+)
+from tomosar_plugin.io.formats.snap.product import Bands, find_headers, pass_of
+from tomosar_plugin.io.text import read_xml
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack_geometry import OrbitGeometry

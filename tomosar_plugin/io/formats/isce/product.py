@@ -1,20 +1,46 @@
-"""Read the merged folder of topsStack or stripmapStack."""
+"""Read the merged folder of topsStack or stripmapStack.
 
+ISCE2 computes its grids and text files for a radar that looks right, whichever way it did look. For one
+that looks left they are of no use, and the range offsets of the co-registration are taken in their place.
+"""
+
+from datetime import date
 from pathlib import Path
 
-from tomosar_plugin.io.formats.isce.baselines import read_baselines
-from tomosar_plugin.io.formats.isce.folders import Merged, read_merged
-from tomosar_plugin.io.formats.isce.placing import Resampled, check_polarisation, with_baselines, with_orbits
-from tomosar_plugin.io.formats.isce.sight import Sight
-from tomosar_plugin.io.formats.isce.swaths import read_swaths, reference_folder
-from tomosar_plugin.io.formats.isce.wavelength import find_wavelength
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from tomosar_plugin.geometry.earth import unit, upward
+from tomosar_plugin.io.dates import dates_in_name
+from tomosar_plugin.io.formats.isce.geometry import (
+    Resampled,
+    Sight,
+    check_polarisation,
+    with_baselines,
+    with_orbits,
+)
+from tomosar_plugin.io.formats.isce.merged import Merged, is_present, open_image, read_merged
+from tomosar_plugin.io.formats.isce.metadata import (
+    find_wavelength,
+    keyed_numbers,
+    read_swaths,
+    reference_folder,
+)
 from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product
+from tomosar_plugin.io.stack.bands import OpenFiles, open_band
+from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack_sources import Image
+from tomosar_plugin.records.window import Window
 
 _SENTINEL_1_WAVELENGTH_M = 0.05546576
+
+_LARGEST_GRID_POINTS = 10**6
+_NOTABLE_CHANGE = 0.02
+_CURVED_SPAN_RAD = 0.01
+_NO_OFFSET = -999_000
 
 
 def read_product(folder: Path, options: ImportOptions, feedback: Feedback) -> Product:
@@ -68,3 +94,101 @@ def _wavelength_m(merged: Merged, feedback: Feedback) -> float:
         f"No wavelength was found for {merged.folder}, in a referenceShelve folder or elsewhere. Put one "
         f"line such as 'WAVELENGTH 0.236', in metres, in the file {merged.folder / 'data.rsc'}."
     )
+
+
+def read_baselines(merged: Merged, sight: Sight, feedback: Feedback) -> list[float]:
+    """Return each date's baseline at the centre of the scene. The reference's is zero."""
+    if sight.look_side == "left":
+        feedback.info("The radar looks left, so baselines come from the range offsets, not from ISCE2's own.")
+        return _from_offsets(merged, sight)
+    grids = [merged.folder / "baselines" / f"{day:%Y%m%d}" / f"{day:%Y%m%d}" for day in merged.images]
+    if all(map(is_present, grids)):
+        feedback.info("Baselines come from the grids in merged/baselines, whose sign is turned.")
+        return _from_grids(grids, feedback)
+    found = _from_texts(merged.work / "baselines")
+    for day, grid in zip(merged.images, grids, strict=True):
+        if day not in found and (found or not is_present(grid)):
+            raise InputError(
+                f"{merged.folder} has an image of {day}, but no orbit or baseline for it. Copy the folders "
+                "reference and secondarys (topsStack) or merged/baselines too, or remove that date."
+            )
+    feedback.warn(
+        f"Baselines come from the text files in {merged.work / 'baselines'}, which hold for one range only. "
+        "Heights may be off by several per cent. Run ISCE2's grid_baseline step for better ones."
+    )
+    return [found[day] for day in merged.images]
+
+
+def _from_grids(paths: list[Path], feedback: Feedback) -> list[float]:
+    grids = [-_read_grid(path) for path in paths]
+    middles = [
+        float(map_coordinates(grid, (np.array(grid.shape)[:, None] - 1) / 2, order=1)[0]) for grid in grids
+    ]
+    change_m = max(abs(grid - middle).max() for grid, middle in zip(grids, middles, strict=True))
+    if change_m > _NOTABLE_CHANGE * np.ptp(middles) > 0:
+        feedback.warn(
+            f"Baselines change by up to {change_m:.1f} m over the scene, {change_m / np.ptp(middles):.0%} of "
+            "their span, and those at its centre are used. Heights near the edges may be off by as much. "
+            "Crop the stack in ISCE2 or, for topsStack, keep the folders reference and secondarys."
+        )
+    return middles
+
+
+def _read_grid(path: Path) -> Floats:
+    image = open_image(path)
+    if not image.is_complex and np.prod(image.shape) <= _LARGEST_GRID_POINTS:
+        with OpenFiles() as opened:
+            grid = open_band(image.bands[0], image.shape, opened).read(Window(0, 0, *image.shape))
+        if np.isfinite(grid).all():
+            return grid.astype(float)
+    raise InputError(f"{path} is not a coarse grid of numbers. Run ISCE2's grid_baseline step again.")
+
+
+def _from_texts(folder: Path) -> dict[date, float]:
+    paths = sorted([*folder.glob("[12]*_*.txt"), *folder.glob("*/[12]*_*.txt")])
+    pairs = {path: days for path in paths if len(days := dates_in_name(path.stem)) == 2}
+    references = {days[0] for days in pairs.values()}
+    if len(references) > 1:
+        raise InputError(
+            f"The files in {folder} have the references {', '.join(map(str, sorted(references)))}. "
+            "Delete those of earlier runs."
+        )
+    return {days[1]: text_baseline_m(path) for path, days in pairs.items()} | dict.fromkeys(references, 0.0)
+
+
+def text_baseline_m(path: Path) -> float:
+    """Return the mean baseline in a text file. topsStack counts it downwards, and stripmapStack upwards."""
+    found = [-value for value in keyed_numbers(path, "Bperp (average)")]
+    ends = [keyed_numbers(path, f"PERP_BASELINE_{end}") for end in ("TOP", "BOTTOM")]
+    if not found and [len(values) for values in ends] != [1, 1]:
+        raise InputError(
+            f"{path} has neither 'Bperp (average)' nor one PERP_BASELINE_TOP and one PERP_BASELINE_BOTTOM. "
+            "Run ISCE2's baseline step again."
+        )
+    return float(np.mean(found or ends))
+
+
+def _from_offsets(merged: Merged, sight: Sight) -> list[float]:
+    paths = [merged.work / "offsets" / f"{day:%Y%m%d}" / "range.off" for day in merged.images]
+    absent = [path for path in paths if not is_present(path)]
+    if len(absent) > 1:  # The reference has none.
+        raise InputError(
+            f"The radar of {merged.folder} looks left, and ISCE2's baselines hold only for one that looks "
+            f"right. They can be found from range offsets, but {absent[0]} and {len(absent) - 1} more are "
+            "missing, where only the reference's may be. Keep the folder offsets beside merged."
+        )
+    return [0.0 if path in absent else _offset_slope_m(path, sight) for path in paths]
+
+
+def _offset_slope_m(path: Path, sight: Sight) -> float:
+    """A perpendicular baseline is the change of the difference in range with the angle of view."""
+    row, ahead = sight.middle_row, sight.to_sensor[:, sight.centre]
+    up = upward(sight.ground_ecef)[:, sight.centre]
+    angles = unit(up - (up @ ahead) * ahead) @ sight.to_sensor[:, row]
+    offsets = sight.values(open_image(path).bands[0])[row]
+    known = offsets > _NO_OFFSET
+    if known.sum() < 4:
+        raise InputError(f"{path} has no offsets in the middle of the scene. Check that the date covers it.")
+    spacing_m = np.polyfit(sight.columns, sight.range_m, 1)[0]
+    degree = 3 if np.ptp(angles[known]) > _CURVED_SPAN_RAD else 1
+    return float(np.polyfit(angles[known], offsets[known], degree)[-2] * spacing_m)

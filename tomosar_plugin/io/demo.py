@@ -1,4 +1,4 @@
-"""The files of the demo city: images, their table, the DEM, the truth and the footprints."""
+"""The files of the demo city and the demo forest: images, baselines or kz, the DEM and the truth."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -9,12 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
+from tomosar_plugin.io.maps.cloud_rasters import NODATA
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import RasterWriter
+from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.city import Building
 from tomosar_plugin.simulation.city_imaging import CityImager, ImagedTile
+from tomosar_plugin.simulation.demo_forest import TRUTHS, DemoForest
 
 _DEM_POST_M, _DEM_MARGIN_POSTS = 10.0, 3
 _LINES_AT_ONCE = 2000
@@ -31,6 +34,9 @@ _TRUTH_FORMATS = {
     "scatterers_in_pixel": "%d",
     "building": "%d",
 }
+
+TRACKS, KZ, DEM = "tracks.tif", "kz.tif", "dem.tif"
+FOREST_FILES = (TRACKS, KZ, DEM, *(f"true_{name}.tif" for name in TRUTHS))
 
 
 @dataclass(frozen=True)
@@ -136,3 +142,32 @@ def _feature(building: Building, imager: CityImager) -> dict[str, object]:
         },
         "geometry": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
     }
+
+
+def write_forest(
+    folder: Path,
+    forest: DemoForest,
+    images: int,
+    tiles: Iterable[tuple[Window, tuple[Complexes, Floats]]],
+    provenance: str,
+) -> None:
+    """Make the folder and write `FOREST_FILES`, tile by tile, all on the images' grid."""
+    folder.mkdir()
+    bands = tuple(f"track {number + 1}" for number in range(images))
+    tracks = replace(forest.layout, bands=bands, tags={PROVENANCE_TAG: provenance})
+    layouts = [tracks, replace(tracks, dtype="float32", unit="rad/m")]
+    layouts += [
+        replace(tracks, dtype="float32", bands=(name,), unit=unit, nodata=NODATA)
+        for name, unit in {"ellipsoidal_height": "m", **TRUTHS}.items()
+    ]
+    with ExitStack() as opened:
+        writers = [
+            opened.enter_context(RasterWriter(folder / name, layout, None))
+            for name, layout in zip(FOREST_FILES, layouts, strict=True)
+        ]
+        for window, (samples, kz) in tiles:
+            places = forest.places(window)
+            maps = np.nan_to_num([forest.dem_m(*places), *forest.truth(*places).values()], nan=NODATA)
+            for writer, values in zip(writers, [samples, kz, *maps[:, None]], strict=True):
+                for band, image in enumerate(values, 1):
+                    writer.write(image, window, band)

@@ -1,18 +1,14 @@
-"""The text of a header or a table, in whichever encoding and with whichever separator it was saved."""
+"""Read a text or XML file of bounded size, in whichever encoding it was saved."""
 
 import codecs
-import csv
-import io
 import re
-from collections.abc import Iterator
 from pathlib import Path
+from xml.etree.ElementTree import Element, TreeBuilder  # nosec B405
+from xml.parsers import expat
 
 from tomosar_plugin.records.errors import InputError
 
 LARGEST_TABLE_BYTES = 16 * 2**20
-
-Rows = list[tuple[int, list[str]]]
-"""Rows that are not empty: the number of each one's line, and its trimmed cells."""
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,6 +21,11 @@ _WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byt
 
 _CODE_PAGES = (*(f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950, 850)), "mac-roman")
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"SQLite format")
+
+# Entities are refused below.
+
+
+LARGEST_HEADER_BYTES = 512 * 2**20
 
 
 def read_text(path: Path) -> str:
@@ -57,20 +58,28 @@ def spellings(text: str) -> list[str]:
     return list(dict.fromkeys([text, *(stored.decode(page, "replace") for page in _CODE_PAGES)]))
 
 
-def splittings(text: str) -> Iterator[Rows]:
-    """Yield the rows as each possible separator would cut them."""
-    for separator in "\t;,|":
-        reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-        try:
-            yield filled([(reader.line_num, cells) for cells in reader])
-        except csv.Error:
-            continue
-    spaced = re.compile(r'"[^"]*"|\S+(?:\s+[(\[]\w+[)\]])?')
-    lines = (re.sub(r"^(\s*#)\s+", r"\1", line) for line in text.splitlines())
-    yield filled(list(enumerate(map(spaced.findall, lines), 1)))
+def read_xml(path: Path) -> Element:
+    """Return the root element of an XML file."""
 
+    def refuse_doctype(*_: object) -> None:
+        raise InputError(f"{path} declares a DOCTYPE, which no radar header needs. Export the product again.")
 
-def filled(rows: Rows) -> Rows:
-    """Return the rows that are not empty, with their cells trimmed."""
-    trimmed = ((number, [cell.strip().strip("\"'").strip() for cell in cells]) for number, cells in rows)
-    return [(number, cells) for number, cells in trimmed if any(cells)]
+    builder, parser = TreeBuilder(), expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.CharacterDataHandler = builder.data
+    try:
+        if path.stat().st_size > LARGEST_HEADER_BYTES:
+            raise InputError(
+                f"{path} is larger than {LARGEST_HEADER_BYTES >> 20} MB. Give the product's header."
+            )
+        with path.open("rb") as file:
+            while chunk := file.read(2**20):
+                parser.Parse(chunk, False)
+        parser.Parse(b"", True)
+    except InputError:
+        raise
+    except (OSError, expat.ExpatError, LookupError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as XML ({error}). Copy or export it again.") from error
+    return builder.close()

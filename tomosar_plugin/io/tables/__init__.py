@@ -1,1 +1,0 @@
-"""The table of acquisitions: dates, baselines and temperatures."""

@@ -1,1 +1,0 @@
-"""Text files, dates and XML as people and processors write them."""
