@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from benchmarks.geometries import REGULAR, SIX, UNEVEN
-from tomosar_plugin.simulation.benchmark import (
+from tomosar_plugin.simulation.doubles import (
     ANY_PHASE,
     BY_RATIO,
     BY_SNR,

@@ -48,9 +48,9 @@ class _Given:
         self._candidates = strongest_peaks(profiles, _GRID, 2)
 
     def fit(self, samples: Complexes, kz: Any, *_: object) -> Any:
-        finisher = OrderFitter(REGULAR, 2, _DETECTION.false_alarm, extra_starts=False)
-        fits = finisher.fit(samples, kz, self._candidates.__getitem__)
-        return [finisher.single(samples, kz), fits[1]], np.zeros(len(samples))
+        orders = OrderFitter(REGULAR, 2, _DETECTION.false_alarm, extra_starts=False)
+        fits = orders.fit(samples, kz, self._candidates.__getitem__)
+        return [orders.single(samples, kz), fits[1]], np.zeros(len(samples))
 
 
 def _judged(samples: Complexes, profiles: Complexes) -> ts.Scatterers:
@@ -107,7 +107,7 @@ def _rates(work: Callable[[], object]) -> tuple[float, float]:
 
 
 def print_methods() -> None:
-    """Print each method's whole inversion, finisher included."""
+    """Print each method's whole inversion, detector included."""
     rows = []
     for method in METHODS:
         invert = partial(

@@ -18,7 +18,7 @@ import tomosar_plugin as ts
 from benchmarks import detection
 from benchmarks.geometries import SIX
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.simulation.benchmark import DISTANCES, TYPICAL, Benchmark, PairScore
+from tomosar_plugin.simulation.doubles import DISTANCES, TYPICAL, Benchmark, PairScore
 from tomosar_plugin.workflows.inversion.benchmark import contenders_for, measure
 
 NAME = "<b>Tõrva & $x^$"

@@ -6,7 +6,7 @@ import pytest
 
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR, SIX, UNEVEN
-from tomosar_plugin.simulation.benchmark import (
+from tomosar_plugin.simulation.doubles import (
     ANY_PHASE,
     REFERENCE,
     Contender,

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR, SIX
-from tomosar_plugin.simulation.benchmark import Pair, score_pairs, score_singles
-from tomosar_plugin.simulation.doubles import doubles
+from tomosar_plugin.simulation.doubles import Pair, doubles, score_pairs, score_singles
 from tomosar_plugin.simulation.exhaustive import ExhaustiveSearch
 
 

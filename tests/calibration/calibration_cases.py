@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import tomosar_plugin as ts
-from tomosar_plugin.calibration.arcs import Fitter
+from tomosar_plugin.calibration.arcs import PhaseFitter
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.stack_sources import Image, RawBand
 from tomosar_plugin.signal.matched_filter import matching_grid
@@ -38,7 +38,7 @@ def errors(stack, data):
         tile = reader.read(stack.window)
         heights_m = truth["height_ellipse_m"] - reader.surface_m(truth["row"], truth["column"])
     rates = np.vstack([tile.kz.mean(axis=0), stack.timing.motion_rates(CITY_SEARCH)])
-    fitter = Fitter(matching_grid(Space(rates, np.array(list(CITY_SEARCH.spans.values())))))
+    fitter = PhaseFitter(matching_grid(Space(rates, np.array(list(CITY_SEARCH.spans.values())))))
     index = (truth["row"] * stack.columns + truth["column"]).astype(int)
     known = np.column_stack([heights_m, truth["velocity_mm_yr"], truth["seasonal_mm"]])
     return fitter.fit(tile.samples[index], tile.kz[index]).positions - known

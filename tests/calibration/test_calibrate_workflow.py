@@ -63,7 +63,7 @@ def test_cancelling_leaves_nothing(city, tmp_path, cancel_at):
 
 def test_a_stack_of_random_phases_is_refused(city, tmp_path):
     factors = np.exp(2j * np.pi * np.random.default_rng(0).random((city.rows * city.columns, 29)))
-    with pytest.raises(ts.InputError, match="too few stable points"):
+    with pytest.raises(ts.InputError, match="too few persistent scatterers"):
         ts.calibrate(times(city, factors, tmp_path), CITY_SEARCH, tmp_path / "out.tif")
     assert not (tmp_path / "out.tif").exists()
 

@@ -10,7 +10,7 @@ from feedback_log import Log
 from pyproj import Transformer
 
 import tomosar_plugin as ts
-from tomosar_plugin.calibration.arcs import Fitter
+from tomosar_plugin.calibration.arcs import PhaseFitter
 from tomosar_plugin.calibration.datum import Reference, tie_to_reference
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.signal.feasibility import search_space
@@ -37,7 +37,7 @@ def fitted(stack, search, truth):
     with StackReader(stack) as reader:
         tile, window = reader.read(stack.window), stack.window
     index = ((truth["row"] - window.row) * window.columns + truth["column"] - window.column).astype(int)
-    fitter = Fitter(matching_grid(search_space(tile.kz.mean(axis=0), stack.timing, search)))
+    fitter = PhaseFitter(matching_grid(search_space(tile.kz.mean(axis=0), stack.timing, search)))
     return fitter.fit(tile.samples[index], tile.kz[index]).positions
 
 
@@ -89,12 +89,12 @@ def test_a_wall_laid_over_the_reference_is_passed_over_and_other_islands_stay():
     assert tie.distance_m == 2
 
 
-def test_a_reference_point_with_no_stable_point_near_is_refused(city, alone, tmp_path):
+def test_a_reference_point_with_no_persistent_scatterer_near_is_refused(city, alone, tmp_path):
     factors = np.exp(2j * np.pi * np.random.default_rng(0).random((city.rows, city.columns, 29)))
     factors[:, 130:] = 1
     point = ts.ReferencePoint(*alone[0][["longitude", "latitude"]])
     stack = times(city, factors.reshape(-1, 29), tmp_path)
-    with pytest.raises(ts.InputError, match=r"No stable point lies within 50 m .* nearest is \d+ m"):
+    with pytest.raises(ts.InputError, match=r"No persistent scatterer lies within 50 m .* nearest is \d+ m"):
         ts.calibrate(stack, CITY_SEARCH, tmp_path / "out.tif", reference_point=point)
     assert not (tmp_path / "out.tif").exists()
 

@@ -45,7 +45,7 @@ class Town:
         return estimate_screen(points, self.space, self.scene, Feedback(), **settings)
 
     def errors(self, calibration):
-        """What the screen's error adds to each stable point's height and motion, and the phase it leaves."""
+        """What the screen's error adds to each point's height and motion, and the phase it leaves."""
         correction = screen_correction(calibration.screen, Window(0, 0, SIDE, SIDE))
         index = self.pixels @ [SIDE, 1]
         stable = np.isin(index, calibration.pixels @ [SIDE, 1])
@@ -153,7 +153,7 @@ def test_a_ruined_first_date_stands_out_and_spoils_no_other():
 @pytest.mark.parametrize("space", [x_band(2), seven_dates()])
 @pytest.mark.parametrize("count", [0, 5, 10_000])
 def test_noise_alone_is_refused(space, count):
-    with pytest.raises(InputError, match="too few stable points"):
+    with pytest.raises(InputError, match="too few persistent scatterers"):
         make_town(space, bad_share=1, count=count).estimate()
 
 

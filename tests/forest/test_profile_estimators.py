@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 import tomosar_plugin as ts
 from benchmarks.forest_peers import cvxpy_wavelet_cs, numpy_capon, wavelet_objective
-from tomosar_plugin.signal.resolution import ambiguity_height_m
+from tomosar_plugin.signal.resolution import ambiguity
 
 METHODS = ["beamforming", "capon", "wavelet-cs"]
 HEIGHTS = np.linspace(-10, 30, 41)
@@ -134,7 +134,7 @@ def test_a_range_beyond_the_ambiguity_height_is_named():
     log = Log()
     ts.profiles(scene(0, 2)[0], [KZ / 2, KZ], np.arange(-10, 50), feedback=log)
     assert "ambiguity height, which is as low as 52.4 m" in log.warnings[0]
-    assert ambiguity_height_m(np.repeat(KZ, 2)[None]) == pytest.approx(2 * np.pi / 0.12, rel=0.01)
+    assert ambiguity(np.repeat(KZ, 2)[None]) == pytest.approx(2 * np.pi / 0.12, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from tomosar_plugin.signal.trials import noise
 from tomosar_plugin.simulation.doubles import doubles, effective, singles
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
 from tomosar_plugin.urban.networks.unrolled import examples
-from tomosar_plugin.workflows.inversion.network_model import model_for
+from tomosar_plugin.workflows.inversion.train_network import model_for
 
 
 @both_networks

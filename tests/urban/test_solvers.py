@@ -12,8 +12,7 @@ from benchmarks.geometries import REGULAR
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Grid, Space, unit_power
 from tomosar_plugin.signal.trials import scattered
-from tomosar_plugin.urban.fitter import proposer
-from tomosar_plugin.urban.orders import OrderFitter
+from tomosar_plugin.urban.orders import OrderFitter, proposer
 from tomosar_plugin.urban.solvers.hyperlista import HyperLista
 from tomosar_plugin.urban.solvers.hyperlista_abt import HyperListaAbt
 from tomosar_plugin.urban.solvers.sl1mmer import Sl1mmer, minimise_l1
@@ -152,11 +151,11 @@ def test_the_papers_full_range_takes_less_for_256_pixels_than_its_500_000_atoms_
     samples, kz = unit_power(trials.samples)[0], np.tile(np.float32(space.rates[0]), (256, 1))
     settings = {"threshold": 0.004, "momentum": 0.02, "block_decay": 0.8, "layers": 15}
     propose = proposer(HyperListaAbt(space, settings, Log()), samples, np.ones(256), 3)
-    finisher = OrderFitter(space, 3, 0.05)
-    finisher.fit(samples, kz, propose)  # Compiling must not count.
+    orders = OrderFitter(space, 3, 0.05)
+    orders.fit(samples, kz, propose)  # Compiling must not count.
     tracemalloc.start()
     try:
-        single, peak_bytes = finisher.fit(samples, kz, propose)[0], tracemalloc.get_traced_memory()[1]
+        single, peak_bytes = orders.fit(samples, kz, propose)[0], tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert np.abs((single.positions - trials.positions) / space.resolution).max() < 0.2

@@ -1,1 +1,1 @@
-"""Phase calibration: stable points, their network, and one phase screen per date."""
+"""Phase calibration: persistent scatterers, their network, and one phase screen per date."""

@@ -1,4 +1,4 @@
-"""A smooth phase per image, from what height and motion leave unexplained at the stable points."""
+"""The atmospheric phase screen (APS): what height and motion leave at the points, smoothed in space."""
 
 import math
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class ScaleTrials(NamedTuple):
 
 @dataclass(frozen=True)
 class Residuals:
-    """The stable points' phases, less those of their height and motion.
+    """The persistent scatterers' phases, less those of their height and motion.
 
     Attributes:
         scene: The pixels that a screen must cover.

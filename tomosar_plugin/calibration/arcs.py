@@ -19,7 +19,7 @@ from tomosar_plugin.signal.matched_filter import best_match
 from tomosar_plugin.signal.steering import Grid, Space
 
 SPARE_IMAGES = 4
-"""The images, beyond one for each axis, that it takes to tell a stable point from noise."""
+"""The images, beyond one for each axis, that it takes to tell a persistent scatterer from noise."""
 _PRODUCTS_PER_PIECE = 400_000_000
 _NOISE_TRIALS = 2048
 
@@ -41,7 +41,7 @@ Runner = Callable[[Callable[[slice], Fitted], Sequence[slice]], Iterable[Fitted]
 
 
 @dataclass(frozen=True)
-class Fitter:
+class PhaseFitter:
     """A matched filter on a grid, refined off it.
 
     Attributes:
@@ -130,7 +130,7 @@ class Arcs(NamedTuple):
         return Arcs(self.ends[chosen], self.differences[chosen], self.coherence[chosen])
 
 
-def trusted_arcs(points: Candidates, places_m: Floats, fitter: Fitter, feedback: Feedback) -> Arcs:
+def trusted_arcs(points: Candidates, places_m: Floats, fitter: PhaseFitter, feedback: Feedback) -> Arcs:
     """Return the sides of the triangles whose three arcs are coherent and add up to zero.
 
     Points with too few coherent arcs are dropped and the rest joined anew, in rounds, so that good
@@ -179,7 +179,7 @@ def _triangle_sides(places_m: Floats, members: Integers) -> Integers:
 class _ArcBook:
     """Every arc solved so far, sorted by its ends, so that none is solved twice."""
 
-    def __init__(self, points: Candidates, fitter: Fitter) -> None:
+    def __init__(self, points: Candidates, fitter: PhaseFitter) -> None:
         self._points, self._fitter = points, fitter
         self.arcs = Arcs(np.empty((0, 2), np.int64), np.empty((0, fitter.grid.space.axes)), np.empty(0))
 

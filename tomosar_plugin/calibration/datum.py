@@ -133,7 +133,7 @@ class Reference(NamedTuple):
     Attributes:
         distances_m: How far each point would be from it on the map, if it had that height, (points,).
         height_m: Above the reference surface.
-        reach_m: How far from it a stable point may be.
+        reach_m: How far from it a persistent scatterer may be.
     """
 
     distances_m: Floats
@@ -141,18 +141,19 @@ class Reference(NamedTuple):
     reach_m: float
 
     def among(self, stable: Integers) -> "Reference":
-        """Return the reference for the stable points alone, or refuse it if none is near."""
+        """Return the reference for the persistent scatterers alone, or refuse it if none is near."""
         distances_m = self.distances_m[stable]
         if distances_m.min() > self.reach_m:
             raise InputError(
-                f"No stable point lies within {self.reach_m:.0f} m of the reference point: the nearest is "
-                f"{distances_m.min():.0f} m away. Pick a built-up or rocky place, or leave the point out."
+                f"No persistent scatterer lies within {self.reach_m:.0f} m of the reference point: the "
+                f"nearest is {distances_m.min():.0f} m away. Pick a built-up or rocky place, or leave the "
+                "point out."
             )
         return self._replace(distances_m=distances_m)
 
 
 class Tie(NamedTuple):
-    """The stable point that stands for the reference.
+    """The persistent scatterer that stands for the reference.
 
     Attributes:
         distance_m: From the chosen place.

@@ -1,25 +1,21 @@
-"""The whole estimate, from candidate points to a phase screen and the figures that judge it."""
+"""The steps of a calibration, from candidates to the phase screens and the figures that judge them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tomosar_plugin.calibration.aps import Residuals, ScaleTrials, without_own_phase
 from tomosar_plugin.calibration.arcs import (
     SPARE_IMAGES,
-    Arcs,
-    Fitter,
+    PhaseFitter,
     Runner,
-    along_arcs,
     difference_space,
     phase_noise,
     sensitivity,
-    trusted_arcs,
 )
-from tomosar_plugin.calibration.datum import Reference, Tie, ground_drift, tie_islands, tie_to_reference
-from tomosar_plugin.calibration.network import FEWEST_POINTS, integrate, usable_points
+from tomosar_plugin.calibration.datum import Reference, Tie, ground_drift, tie_to_reference
+from tomosar_plugin.calibration.network import Network, solve_network
 from tomosar_plugin.calibration.ps import Candidates
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
@@ -42,11 +38,11 @@ class Calibration:
     Attributes:
         screen: The phase error of each image.
         smoothing_m: The standard deviation of the Gaussian that smoothed it.
-        pixels: Row and column of the stable points, (points, 2).
+        pixels: Row and column of the persistent scatterers, (points, 2).
         islands: The number of parts of the network that no arc connects.
-        coherence_before: Median coherence of one scatterer fitted to each stable point.
+        coherence_before: Median coherence of one scatterer fitted to each persistent scatterer.
         coherence_after: The same with the screen removed.
-        residual_rad: Each image's root-mean-square phase that is left at the stable points.
+        residual_rad: Each image's root-mean-square phase that is left at the persistent scatterers.
         tie: How the reference point was used, if there is one.
     """
 
@@ -60,23 +56,8 @@ class Calibration:
     tie: Tie | None
 
 
-class _Network(NamedTuple):
-    """The stable points, with their heights and motion relative to the ground of their island."""
-
-    points: Candidates
-    candidates: Integers
-    positions: Floats
-    islands: Integers
-    weights: Floats
-    cleanest_image: int
-
-    def residuals(self, scene: Scene, space: Space) -> Residuals:
-        phasors = self.points.phasors * _modelled(self.positions, self.points.kz, space).conj()
-        return Residuals(scene, self.points.pixels, phasors, self.weights, self.cleanest_image)
-
-
 def check_space(space: Space, names: Sequence[str]) -> None:
-    """Refuse a search that cannot tell stable points from noise. `names` are those of its axes."""
+    """Refuse a search that cannot tell persistent scatterers from noise. `names` are those of its axes."""
     if space.images < space.axes + SPARE_IMAGES:
         raise InputError(
             f"Calibrating with a search of {', '.join(names)} needs at least {space.axes + SPARE_IMAGES} "
@@ -100,7 +81,15 @@ def estimate_screen(
     reference: Reference | None = None,
     run: Runner = map,
 ) -> Calibration:
-    """Estimate each image's phase error.
+    r"""Estimate each image's atmospheric phase screen (APS) from a network of persistent scatterers.
+
+    As in :cite:t:`ferretti_ps`, each arc between neighbours takes the difference in height and motion
+    that maximises its temporal coherence,
+
+    .. math:: \gamma = \Big\lvert \frac{1}{N} \sum_n
+        e^{j (\Delta\varphi_n - k_{z,n} \Delta h - 4 \pi \Delta d_n / \lambda)} \Big\rvert.
+
+    The arcs are integrated, and the phase that the points' height and motion leave is smoothed in space.
 
     Args:
         candidates: Pixels that may hold one steady scatterer.
@@ -117,11 +106,11 @@ def estimate_screen(
     Raises:
         InputError: If too few candidates are stable, or none near the reference.
     """
-    arc_fitter = Fitter(matching_grid(difference_space(space)), run)
-    network = _solve_network(candidates, scene, arc_fitter, feedback.part(0, 0.7))
+    arc_fitter = PhaseFitter(matching_grid(difference_space(space)), run)
+    network = solve_network(candidates, scene, arc_fitter, feedback.part(0, 0.7))
     if reference:
         reference = reference.among(network.candidates)
-    trials = network.residuals(scene, space).try_scales(feedback.part(0.7, 0.85))
+    trials = _residuals(network, scene, space).try_scales(feedback.part(0.7, 0.85))
     smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
     if follow_ground:
         scale_m = _GROUND_SCALES * smoothing_m
@@ -130,10 +119,10 @@ def estimate_screen(
     if reference:
         positions, tie = tie_to_reference(network.positions, network.islands, reference)
         network = network._replace(positions=positions)
-    residuals = network.residuals(scene, space)
+    residuals = _residuals(network, scene, space)
     screen, at_points = residuals.screen(smoothing_m, feedback)
     feedback.step(0.95)
-    before, after = _coherences(network.points, at_points, Fitter(matching_grid(space), run))
+    before, after = _coherences(network.points, at_points, PhaseFitter(matching_grid(space), run))
     left_rad = np.angle(without_own_phase(residuals.phasors * at_points.conj()))
     residual_rad = np.sqrt(np.mean(left_rad**2, axis=0))
     screen, islands = (
@@ -145,60 +134,14 @@ def estimate_screen(
     )
 
 
-def _solve_network(candidates: Candidates, scene: Scene, fitter: Fitter, feedback: Feedback) -> _Network:
-    space, places_m = fitter.grid.space, scene.places_m(candidates.pixels)
-    _require_points(len(places_m), f"only {len(places_m)} pixels have a steady amplitude")
-    arcs = trusted_arcs(candidates, places_m, fitter, feedback.part(0, 0.85))
-    positions, islands, arcs = integrate(arcs, len(places_m), space.resolution, feedback.part(0.85, 1))
-    largest = np.bincount(islands).max()
-    _require_points(largest, f"of {len(places_m)} candidates, no more than {largest} agree in phase")
-    feedback.check()
-    usable = usable_points(islands, places_m)
-    feedback.check()
-    noise_rad = _point_noise(arcs, len(places_m), space)[usable]
-    typical_rad = float(np.median(noise_rad))
-    return _Network(
-        candidates.take(usable),
-        np.flatnonzero(usable),
-        tie_islands(positions[usable], islands[usable], typical_rad * sensitivity(space)),
-        islands[usable],
-        2 / (1 + (noise_rad / typical_rad) ** 2),
-        _cleanest_image(candidates, arcs, space),
-    )
-
-
-def _require_points(count: int, finding: str) -> None:
-    if count < FEWEST_POINTS:
-        raise InputError(
-            f"The stack has too few stable points to calibrate: {finding}, and {FEWEST_POINTS} are needed. "
-            "Include buildings or bare rock in the scene, check that the images are co-registered and "
-            "their baselines right, and let the search ranges cover the real heights and motion."
-        )
-
-
-def _point_noise(arcs: Arcs, count: int, space: Space) -> Floats:
-    """Return each point's phase noise, taken as an equal share of its arcs'."""
-    ends = arcs.ends.ravel()
-    variances = np.repeat(phase_noise(arcs.coherence, space) ** 2 / 2, 2)
-    arc_counts = np.maximum(np.bincount(ends, minlength=count), 1)
-    return np.asarray(np.sqrt(np.bincount(ends, variances, count) / arc_counts))
-
-
-def _cleanest_image(points: Candidates, arcs: Arcs, space: Space) -> int:
-    arcs = arcs.take(np.arange(0, len(arcs.ends), 1 + len(arcs.ends) // _MOST_JUDGED_POINTS))
-    phasors, kz = along_arcs(points, arcs.ends)
-    left = without_own_phase(phasors * _modelled(arcs.differences, kz, space).conj())
-    return int(np.argmax(left.real.mean(axis=0)))
-
-
-def _modelled(positions: Floats, kz: Floats, space: Space) -> Complexes:
-    phase = positions[:, :1] * kz + positions[:, 1:] @ space.rates[1:]
-    return np.asarray(np.exp(1j * phase.astype(np.float32)))
+def _residuals(network: Network, scene: Scene, space: Space) -> Residuals:
+    phasors = network.residual_phasors(space)
+    return Residuals(scene, network.points.pixels, phasors, network.weights, network.cleanest_image)
 
 
 def _levelled(
-    network: _Network, scene: Scene, space: Space, trials: ScaleTrials, scale_m: float, feedback: Feedback
-) -> _Network:
+    network: Network, scene: Scene, space: Space, trials: ScaleTrials, scale_m: float, feedback: Feedback
+) -> Network:
     """Take the ground's drift out of the heights, which moves it into the screen."""
     scatters_m = phase_noise(trials.coherence, space) * sensitivity(space)[0]
 
@@ -212,7 +155,7 @@ def _levelled(
     return network._replace(positions=positions)
 
 
-def _coherences(points: Candidates, screen: Complexes, fitter: Fitter) -> tuple[float, float]:
+def _coherences(points: Candidates, screen: Complexes, fitter: PhaseFitter) -> tuple[float, float]:
     some = slice(None, None, 1 + len(screen) // _MOST_JUDGED_POINTS)
     before, after = (
         float(np.median(fitter.fit(phasors[some], points.kz[some]).coherence))

@@ -1,4 +1,4 @@
-"""Signs that a stack is uncalibrated or upside down, read from a sample of its stable points."""
+"""Signs that a stack is uncalibrated or upside down, read from a sample of its persistent scatterers."""
 
 from enum import Enum
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from tomosar_plugin.calibration.arcs import Arcs, Fitter, along_arcs, difference_space, trusted_arcs
+from tomosar_plugin.calibration.arcs import Arcs, PhaseFitter, along_arcs, difference_space, trusted_arcs
 from tomosar_plugin.calibration.network import FEWEST_POINTS, integrate
 from tomosar_plugin.calibration.ps import Candidates
 from tomosar_plugin.records.arrays import Floats, Integers
@@ -29,7 +29,7 @@ class Fault(Enum):
 
 
 class Sample(NamedTuple):
-    """The same candidates for stable points, read in three ways.
+    """The same candidates for persistent scatterers, read in three ways.
 
     Attributes:
         calibrated: As an inversion gets them.
@@ -43,12 +43,12 @@ class Sample(NamedTuple):
 
 
 def diagnose(sample: Sample, places_m: Floats, space: Space, feedback: Feedback) -> Fault | None:
-    """Return the fault that the points show. Too few stable points show none.
+    """Return the fault that the points show. Too few persistent scatterers show none.
 
-    Neighbours share their phase errors, so the arcs between them find the stable points and their heights
+    Neighbours share their phase errors, so arcs find the persistent scatterers and their heights
     whether or not the stack is calibrated. Only in a calibrated stack do these points also fit on their own.
     """
-    arc_fitter = Fitter(_affordable(difference_space(space)))
+    arc_fitter = PhaseFitter(_affordable(difference_space(space)))
     arcs = trusted_arcs(sample.raw, places_m, arc_fitter, feedback)
     stable = np.unique(arcs.ends)
     if len(stable) < max(FEWEST_POINTS, _LEAST_STABLE_SHARE * len(places_m)):
@@ -57,7 +57,7 @@ def diagnose(sample: Sample, places_m: Floats, space: Space, feedback: Feedback)
     if is_upside_down(arcs, other_arcs, places_m, space, feedback):
         return Fault.UPSIDE_DOWN
     points = sample.calibrated.take(stable)
-    alone = Fitter(_affordable(_mirrored(space))).fit(points.phasors, points.kz)
+    alone = PhaseFitter(_affordable(_mirrored(space))).fit(points.phasors, points.kz)
     poor = np.median(alone.coherence) < _LEAST_COHERENCE_SHARE * np.median(arcs.coherence)
     return Fault.UNCALIBRATED if poor else None
 

@@ -1,4 +1,4 @@
-"""From differences along arcs to each point's own height and motion, island by island."""
+"""The network of persistent scatterers: from differences along arcs to each point's height and motion."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,22 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from tomosar_plugin.calibration.arcs import Arcs
-from tomosar_plugin.records.arrays import Flags, Floats, Integers
+from tomosar_plugin.calibration.aps import without_own_phase
+from tomosar_plugin.calibration.arcs import (
+    Arcs,
+    PhaseFitter,
+    along_arcs,
+    phase_noise,
+    sensitivity,
+    trusted_arcs,
+)
+from tomosar_plugin.calibration.datum import tie_islands
+from tomosar_plugin.calibration.ps import Candidates
+from tomosar_plugin.calibration.smoothing import Scene
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
+from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.signal.steering import Space
 
 FEWEST_POINTS = 20
 """The size of the smallest island that is used."""
@@ -18,6 +31,31 @@ _REWEIGHTINGS = 6
 _TOLERATED_CELLS = 0.05
 _REJECTED_CELLS = 0.2
 _ISLAND_GAP_M = 150.0
+_MOST_JUDGED_ARCS = 4000
+
+
+class Network(NamedTuple):
+    """The persistent scatterers, with their heights and motion relative to the ground of their island.
+
+    Attributes:
+        points: Their pixels and phases.
+        candidates: Which of the candidates they are.
+        positions: (points, axes).
+        islands: The same number for points that arcs connect, (points,).
+        weights: About 1 for a point of typical phase noise, (points,).
+        cleanest_image: The image that the arcs fit best.
+    """
+
+    points: Candidates
+    candidates: Integers
+    positions: Floats
+    islands: Integers
+    weights: Floats
+    cleanest_image: int
+
+    def residual_phasors(self, space: Space) -> Complexes:
+        """Return the points' phasors less those of their height and motion."""
+        return self.points.phasors * _modelled(self.positions, self.points.kz, space).conj()
 
 
 class Integrated(NamedTuple):
@@ -32,6 +70,29 @@ class Integrated(NamedTuple):
     positions: Floats
     islands: Integers
     arcs: Arcs
+
+
+def solve_network(candidates: Candidates, scene: Scene, fitter: PhaseFitter, feedback: Feedback) -> Network:
+    """Join the candidates by arcs, integrate those, and tie each island to its ground."""
+    space, places_m = fitter.grid.space, scene.places_m(candidates.pixels)
+    _require_points(len(places_m), f"only {len(places_m)} pixels have a steady amplitude")
+    arcs = trusted_arcs(candidates, places_m, fitter, feedback.part(0, 0.85))
+    positions, islands, arcs = integrate(arcs, len(places_m), space.resolution, feedback.part(0.85, 1))
+    largest = np.bincount(islands).max()
+    _require_points(largest, f"of {len(places_m)} candidates, no more than {largest} agree in phase")
+    feedback.check()
+    usable = _usable_points(islands, places_m)
+    feedback.check()
+    noise_rad = _point_noise(arcs, len(places_m), space)[usable]
+    typical_rad = float(np.median(noise_rad))
+    return Network(
+        candidates.take(usable),
+        np.flatnonzero(usable),
+        tie_islands(positions[usable], islands[usable], typical_rad * sensitivity(space)),
+        islands[usable],
+        2 / (1 + (noise_rad / typical_rad) ** 2),
+        _cleanest_image(candidates, arcs, space),
+    )
 
 
 def integrate(arcs: Arcs, count: int, resolution: Floats, feedback: Feedback) -> Integrated:
@@ -56,7 +117,7 @@ def integrate(arcs: Arcs, count: int, resolution: Floats, feedback: Feedback) ->
     return Integrated(*_least_squares(arcs.take(agreed), count, weights[agreed]), arcs.take(agreed))
 
 
-def usable_points(islands: Integers, places_m: Floats) -> Flags:
+def _usable_points(islands: Integers, places_m: Floats) -> Flags:
     """Flag the points of islands that are large enough, and apart from every larger one.
 
     An island amid a larger one is likely a building. Tying it to the ground would pull it down, and
@@ -85,3 +146,32 @@ def _least_squares(arcs: Arcs, count: int, weights: Floats) -> tuple[Floats, Int
     pinned[np.unique(islands, return_index=True)[1]] = 1
     factors = splu((laplacian + sparse.diags(pinned)).tocsc(), diag_pivot_thresh=0)
     return factors.solve(weighted @ arcs.differences), islands
+
+
+def _require_points(count: int, finding: str) -> None:
+    if count < FEWEST_POINTS:
+        raise InputError(
+            f"The stack has too few persistent scatterers to calibrate: {finding}, and {FEWEST_POINTS} are "
+            "needed. Include buildings or bare rock in the scene, check that the images are co-registered "
+            "and their baselines right, and let the search ranges cover the real heights and motion."
+        )
+
+
+def _point_noise(arcs: Arcs, count: int, space: Space) -> Floats:
+    """Return each point's phase noise, taken as an equal share of its arcs'."""
+    ends = arcs.ends.ravel()
+    variances = np.repeat(phase_noise(arcs.coherence, space) ** 2 / 2, 2)
+    arc_counts = np.maximum(np.bincount(ends, minlength=count), 1)
+    return np.asarray(np.sqrt(np.bincount(ends, variances, count) / arc_counts))
+
+
+def _cleanest_image(points: Candidates, arcs: Arcs, space: Space) -> int:
+    arcs = arcs.take(np.arange(0, len(arcs.ends), 1 + len(arcs.ends) // _MOST_JUDGED_ARCS))
+    phasors, kz = along_arcs(points, arcs.ends)
+    left = without_own_phase(phasors * _modelled(arcs.differences, kz, space).conj())
+    return int(np.argmax(left.real.mean(axis=0)))
+
+
+def _modelled(positions: Floats, kz: Floats, space: Space) -> Complexes:
+    phase = positions[:, :1] * kz + positions[:, 1:] @ space.rates[1:]
+    return np.asarray(np.exp(1j * phase.astype(np.float32)))

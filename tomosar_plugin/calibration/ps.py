@@ -1,4 +1,4 @@
-"""Choose the pixels that may hold one steady scatterer, a bounded number for any scene."""
+"""Candidates for persistent scatterers (PS), by amplitude dispersion: a bounded number in any scene."""
 
 import math
 from collections.abc import Iterable

@@ -8,7 +8,7 @@ from tomosar_plugin.forest.heights import LEAST_STRAY_PEAK, above_floor, maxima
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.signal.covariance import correlation
-from tomosar_plugin.signal.resolution import first_repeat
+from tomosar_plugin.signal.resolution import ambiguity
 
 _FALSE_ALARM = 0.001
 """The share of windows of noise that pass as coherent."""
@@ -60,7 +60,7 @@ def layer_outside(covariance: Complexes, kz: Floats, heights_m: Floats) -> Flags
     if not spreads.any():
         return np.zeros(len(kz), bool)
     step_m = 2 * np.pi / spreads.max() / _STEPS_PER_CELL
-    reach_m = min(first_repeat(kz[spreads.argmax()]) - float(np.ptp(heights_m)), _TALLEST_TREES_M)
+    reach_m = min(ambiguity(kz[spreads.argmax()]) - float(np.ptp(heights_m)), _TALLEST_TREES_M)
     if reach_m <= 0:
         return np.zeros(len(kz), bool)
     wider_m = np.arange(heights_m[0] - reach_m - step_m, heights_m[-1] + reach_m + step_m, step_m)

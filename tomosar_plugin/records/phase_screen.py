@@ -22,7 +22,7 @@ class PhaseScreen:
         phasors: complex64, (images, node rows, node columns).
         first_row: The row of the first node.
         first_column: The column of the first node.
-        coherence_before: Median coherence of the stable points without the screen, if it was measured.
+        coherence_before: Median temporal coherence of the persistent scatterers without it, if measured.
         coherence_after: The same with the screen removed.
     """
 

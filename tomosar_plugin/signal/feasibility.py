@@ -8,10 +8,10 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.search import AXIS_WORDS, Search
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.resolution import ambiguity, grating_lobe, side_lobe
 from tomosar_plugin.signal.steering import Space
 
 MOST_ATOMS = 400_000
-_AMBIGUOUS = 0.98
 
 
 def in_words(axis: str, value: float) -> str:
@@ -69,13 +69,25 @@ def most_scatterers(space: Space, wanted: int, feedback: Feedback) -> int:
 
 
 def warn_of_ambiguity(space: Space, axes: tuple[str, ...], feedback: Feedback) -> None:
-    """Warn if two values in an axis's range give nearly the same samples."""
-    for axis, rates, bounds, cell in zip(axes, space.rates, space.bounds, space.resolution, strict=True):
-        shifts = np.arange(0, np.ptp(bounds), cell / 32)
-        likeness = np.abs(np.mean(np.exp(1j * np.outer(shifts, rates)), axis=1))
-        repeats = shifts[(likeness > _AMBIGUOUS) & (np.minimum.accumulate(likeness) < 0.7)]
-        if len(repeats):
+    """Say so if a range is longer than its axis's ambiguity. It is a warning if it holds a grating lobe."""
+    for axis, rates, length in zip(axes, space.rates, np.ptp(space.bounds, axis=1), strict=True):
+        if repeat := grating_lobe(rates, length):
             feedback.warn(
-                f"The samples nearly repeat every {in_words(axis, repeats[0])}, within the search, so "
-                "scatterers may be placed one repeat off. Make that range shorter than this."
+                f"The samples nearly repeat every {in_words(axis, repeat)} (a grating lobe), within the "
+                "search, so scatterers may be placed one repeat off. Make that range shorter than this."
             )
+        elif length > (longest := ambiguity(rates)) and (lobe := side_lobe(rates, length)):
+            feedback.info(
+                f"The search is longer than the ambiguity of {in_words(axis, longest)}. It holds no grating "
+                f"lobe, but a side lobe with {lobe[1]:.0%} of a scatterer's power."
+            )
+
+
+def warn_of_ambiguity_height(kz_samples: Floats, heights_m: Floats, feedback: Feedback) -> None:
+    """Warn if the heights of a profile span more than the ambiguity anywhere in the scene."""
+    if np.ptp(heights_m) > (ambiguity_m := ambiguity(kz_samples)):
+        feedback.warn(
+            f"The heights from {heights_m[0]:g} to {heights_m[-1]:g} m span more than the ambiguity height, "
+            f"which is as low as {ambiguity_m:.1f} m. The ground and the canopy will show again that far "
+            "above or below their true place. Make the range shorter than this."
+        )

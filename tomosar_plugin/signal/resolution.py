@@ -1,64 +1,75 @@
-"""What baselines and dates resolve."""
+"""What baselines and dates resolve: the one definition of resolution and of ambiguity, and precision.
+
+An axis, be it height or a motion term, is given by its `rates`: the radians that one unit of it adds to
+each image. For height they are kz.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tomosar_plugin.records.arrays import Floats
-from tomosar_plugin.records.feedback import Feedback
-
-_STEPS_PER_CELL, _MOST_CELLS = 32, 400
-_GHOST_POWER = 0.8
-
-
-def point_response(rates: Floats) -> tuple[Floats, Floats]:
-    """Return distances from the scatterer, and the share of its power that shows at each."""
-    cells = min(len(np.unique(rates)) - 0.5, _MOST_CELLS)
-    shifts = np.arange(0, cells, 1 / _STEPS_PER_CELL) * 2 * np.pi / np.ptp(rates)
-    return shifts, np.abs(sum(np.exp(1j * rate * shifts) for rate in rates) / len(rates)) ** 2
-
-
-def first_repeat(rates: Floats) -> float:
-    """Return the distance to its first ghost of nearly its own power.
-
-    Uneven sampling has no true ghost. Then it is 2 pi over the mean spacing, where false peaks set in.
-    """
-    shifts, power = point_response(rates)
-    inner = power[1:-1]
-    ghosts = (inner > _GHOST_POWER) & (inner > power[:-2]) & (inner >= power[2:])
-    return float(shifts[1:-1][ghosts].min(initial=(len(np.unique(rates)) - 1) * 2 * np.pi / np.ptp(rates)))
-
-
-_PATTERNS = 32
-
-
-def ambiguity_height_m(kz_samples: Floats) -> float:
-    """Return the least ambiguity height of (points, images) wavenumbers.
-
-    It is 2 pi over the mean spacing of kz. Where tracks repeat or bunch, a layer has a ghost of nearly
-    its own power sooner than that, and the distance to that ghost counts.
-    """
-    ranked = kz_samples[np.argsort(np.ptp(kz_samples, axis=1))]
-    chosen = np.unique(np.linspace(0, len(ranked) - 1, _PATTERNS).astype(int))
-    return min(first_repeat(kz) for kz in ranked[chosen])
-
-
-def warn_of_ambiguity(kz_samples: Floats, heights_m: Floats, feedback: Feedback) -> None:
-    """Warn if the heights span more than the ambiguity height anywhere in the scene."""
-    ambiguity_m = ambiguity_height_m(kz_samples)
-    if np.ptp(heights_m) > ambiguity_m:
-        feedback.warn(
-            f"The heights from {heights_m[0]:g} to {heights_m[-1]:g} m span more than the ambiguity height, "
-            f"which is as low as {ambiguity_m:.1f} m. The ground and the canopy will show again that far "
-            "above or below their true place. Make the range shorter than this."
-        )
-
 
 SNR_DB = (0.0, 6.0, 12.0)
 ORDINARY = 1
 """The index in `SNR_DB` of an ordinary scatterer."""
 
+_STEPS_PER_CELL, _MOST_CELLS = 32, 400
+_GRATING_LOBE_POWER = 0.8
+_PATTERNS = 32
 _LEAST_OWN_SHARE = 1e-9
+
+
+def rayleigh_resolution(rates: Floats) -> Floats:
+    """Return 2 pi over the spread of (..., images) rates: the size of one resolution cell."""
+    return np.asarray(2 * np.pi / np.ptp(rates, axis=-1))
+
+
+def ambiguity(rates: Floats) -> float:
+    """Return the longest range within which a scatterer shows only once.
+
+    It is the distance to the first grating lobe, a peak with over 80% of the scatterer's own power, and
+    at most 2 pi over the mean spacing of the rates. Even sampling has its grating lobe just there, and
+    uneven sampling has high side lobes from there on.
+
+    Args:
+        rates: (images,), or (points, images) for the least ambiguity in a scene.
+    """
+    if rates.ndim > 1:
+        ranked = rates[np.argsort(np.ptp(rates, axis=1))]
+        return min(map(ambiguity, ranked[np.unique(np.linspace(0, len(ranked) - 1, _PATTERNS).astype(int))]))
+    by_spacing = (len(np.unique(rates)) - 1) * float(rayleigh_resolution(rates))
+    return min(grating_lobe(rates, by_spacing) or by_spacing, by_spacing)
+
+
+def grating_lobe(rates: Floats, within: float) -> float | None:
+    """Return the distance to the first grating lobe, if there is one `within` that distance."""
+    shifts, power = _peaks(rates, within)
+    return next(iter(shifts[power > _GRATING_LOBE_POWER].tolist()), None)
+
+
+def side_lobe(rates: Floats, within: float) -> tuple[float, float] | None:
+    """Return the distance and the power of the highest false peak `within` a distance, if any."""
+    shifts, power = _peaks(rates, within)
+    return (float(shifts[power.argmax()]), float(power.max())) if len(power) else None
+
+
+def point_response(rates: Floats, reach: float | None = None) -> tuple[Floats, Floats]:
+    """Return distances from a lone scatterer, and the share of its power that shows at each.
+
+    They go up to `reach`, or else just beyond the ambiguity of even sampling.
+    """
+    cell = float(rayleigh_resolution(rates))
+    cells = len(np.unique(rates)) - 0.5 if reach is None else reach / cell
+    shifts = np.arange(0, min(cells, _MOST_CELLS), 1 / _STEPS_PER_CELL) * cell
+    return shifts, np.abs(sum(np.exp(1j * rate * shifts) for rate in rates) / len(rates)) ** 2
+
+
+def _peaks(rates: Floats, within: float) -> tuple[Floats, Floats]:
+    shifts, power = point_response(rates, within + float(rayleigh_resolution(rates)) / 2)
+    inner = power[1:-1]
+    peaks = (inner > power[:-2]) & (inner >= power[2:]) & (shifts[1:-1] <= within)
+    return shifts[1:-1][peaks], inner[peaks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +89,12 @@ class Axis:
     @property
     def resolution(self) -> float:
         """The Rayleigh resolution."""
-        return float(2 * np.pi / np.ptp(self.rates))
+        return float(rayleigh_resolution(self.rates))
 
     @property
     def ambiguity(self) -> float:
         """The distance at which a scatterer shows again."""
-        return first_repeat(self.rates)
+        return ambiguity(self.rates)
 
     def response(self) -> tuple[Floats, Floats]:
         """Return distances from a lone scatterer, and the share of its power that shows at each."""
@@ -91,12 +102,7 @@ class Axis:
 
     def sidelobe(self, within: float) -> tuple[float, float] | None:
         """Return the distance and the power of the highest false peak `within` a distance, if any."""
-        shifts, power = self.response()
-        peaks = 1 + np.flatnonzero((np.diff(np.sign(np.diff(power))) < 0) & (shifts[1:-1] <= within))
-        if not len(peaks):
-            return None
-        highest = peaks[power[peaks].argmax()]
-        return float(shifts[highest]), float(power[highest])
+        return side_lobe(self.rates, within)
 
     def precision(self, snr_db: float) -> float:
         """Return the Cramér-Rao bound for a lone scatterer, with the other terms known."""

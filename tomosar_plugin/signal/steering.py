@@ -1,4 +1,4 @@
-"""The space in which scatterers are sought, and the grids that sample it."""
+"""Steering vectors: the space in which scatterers are sought, and the grids that sample it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.signal.resolution import rayleigh_resolution
 
 _RANK_TOLERANCE = 1e-4
 
@@ -37,7 +38,7 @@ class Space:
     @cached_property
     def resolution(self) -> Floats:
         """The Rayleigh resolution of each axis: the size of one cell."""
-        return np.asarray(2 * np.pi / np.ptp(self.rates, axis=1))
+        return rayleigh_resolution(self.rates)
 
     @cached_property
     def cells(self) -> Floats:

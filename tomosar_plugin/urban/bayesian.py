@@ -38,6 +38,7 @@ from tomosar_plugin.signal.lanes import (
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.matched_filter import inner
 from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.glrt import Scores
 from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
 from tomosar_plugin.urban.solvers.solver import Solver
@@ -51,17 +52,28 @@ _LEAST_NOISE = 2e-4
 """Below this share of the pixel's power, single precision cannot form the sums. The best fit is as good."""
 
 
-class Bayesian(Solver):
-    """Finds the modes from a rough L1 profile and the finisher's starts, and weighs them."""
+class RoughL1(Solver):
+    """The Bayesian detector's source of candidates."""
 
-    name = "bayesian"
+    name = "rough-l1"
     options: ClassVar[dict[str, Option]] = {}
-    weighs = True
 
     def profiles(self, samples: Complexes, noise_power: Floats) -> Complexes:
         """Return a rough L1 solution, which is spared the sidelobes that mislead a greedy search."""
         penalty = np.full(len(samples), _PENALTY * np.sqrt(samples.shape[1]))
         return minimise_l1(samples, self.grid.dictionary, penalty, _ROUGH_TOLERANCE)[0]
+
+
+class BayesianDetector(GlrtDetector):
+    r"""Tests ratios of evidence in place of ratios of likelihood, and reports posterior means.
+
+    The evidence for :math:`k` scatterers at heights :math:`h`, with steering matrix :math:`A_h`, noise
+    power :math:`\sigma^2` and amplitudes of prior power :math:`\tau^2`, is
+
+    .. math:: p(g \mid k) = \int \mathcal{CN}(g;\, 0,\, \tau^2 A_h A_h^H + \sigma^2 I) \, p(h) \, dh.
+    """
+
+    averages = True
 
     @staticmethod
     def weigh(

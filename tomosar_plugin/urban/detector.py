@@ -1,8 +1,8 @@
-"""From pixels to scatterers: candidates, refinement, model order and uncertainty."""
+"""The detector interface, from samples to scatterers, and the GLRT detector that wraps any solver."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,10 +12,23 @@ from tomosar_plugin.records.search import Detection
 from tomosar_plugin.signal.least_squares import Fit
 from tomosar_plugin.signal.steering import Space, unit_power
 from tomosar_plugin.urban.cfar import Thresholds
-from tomosar_plugin.urban.fitter import ZoneFitter
 from tomosar_plugin.urban.glrt import KNOWN, LEAST_NOISE, Misfits, NoisePrior, Scores, at_order, score
+from tomosar_plugin.urban.kz_groups import GroupFitter
 from tomosar_plugin.urban.noise import group_quantiles, neighbourhood_prior
-from tomosar_plugin.urban.solvers.solver import Solver
+
+
+class Detector(Protocol):
+    """Turns samples into scatterers. It is made for one geometry, and threads may share it."""
+
+    def detect(self, samples: Complexes, kz: Floats, neighbourhoods: Integers | None = None) -> Scatterers:
+        """Return the scatterers of each pixel. A pixel that is all zero, or not finite, has none.
+
+        Args:
+            samples: (pixels, images).
+            kz: In rad/m, (pixels, images).
+            neighbourhoods: A label for each pixel. Pixels with one label may share their noise estimate,
+                and depend on no others. If None, each pixel stands alone.
+        """
 
 
 class _Noise(NamedTuple):
@@ -36,37 +49,44 @@ class _Noise(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GlrtDetector:
-    """A method made ready for one geometry. Threads may share it.
+    r"""A sequential generalised likelihood ratio test (GLRT) on the candidates of any solver.
+
+    One, two and three scatterers are fitted by non-linear least squares. A pixel gets scatterer
+    :math:`k + 1` while
+
+    .. math:: \ln \frac{\max p(g \mid k + 1)}{\max p(g \mid k)} > T_k,
+
+    where each :math:`T_k` gives a constant false-alarm rate (CFAR).
 
     Attributes:
         space: What is searched, with the kz of the scene's middle.
         axes: The name of each of its axes.
         detection: How sure to be.
-        fitter: Fits every order.
-        solver: The method.
+        fitter: Fits every order, from the solver's candidates.
+        needs_noise: Whether the solver must be told the noise power.
         thresholds: For the false-alarm rate asked.
         pilot: For the lenient rate at which the noise is measured.
-        settings: All that decides the result, for the record.
+        averages: Whether `weigh` averages over the search, in place of taking the best fit.
     """
 
     space: Space
     axes: tuple[str, ...]
     detection: Detection
-    fitter: ZoneFitter
-    solver: type[Solver]
+    fitter: GroupFitter
+    needs_noise: bool
     thresholds: Thresholds
     pilot: Thresholds
-    settings: Mapping[str, Any]
+    averages: ClassVar[bool] = False
+
+    @staticmethod
+    def weigh(
+        samples: Complexes, kz: Floats, space: Space, fits: Sequence[Fit], scores: Scores
+    ) -> tuple[Sequence[Fit], Scores]:
+        """Return the estimates, and the scores by which the order is chosen: those of the best fits."""
+        return fits, scores
 
     def detect(self, samples: Complexes, kz: Floats, neighbourhoods: Integers | None = None) -> Scatterers:
-        """Return the scatterers of each pixel. A pixel that is all zero, or not finite, has none.
-
-        Args:
-            samples: (pixels, images).
-            kz: In rad/m, (pixels, images).
-            neighbourhoods: A label for each pixel. Pixels with one label may share their noise estimate,
-                and depend on no others. If None, each pixel stands alone.
-        """
+        """Fit every order, estimate the noise, choose the order, and state each estimate's error."""
         samples, power = unit_power(samples)
         found = Scatterers.none(len(samples), self.detection.max_scatterers, self.axes)
         valid = np.flatnonzero((power > 0) & np.isfinite(samples).all(axis=1) & np.isfinite(power))
@@ -79,9 +99,9 @@ class GlrtDetector:
             noise = _Noise(power, groups, None if given is None else given / power)
             fits, log_scale = self._fit(samples, kz, noise)
             grade, scores = self._judge(fits, noise)
-            estimates, scores = self.solver.weigh(samples, kz, self.space, fits, scores)
+            estimates, scores = self.weigh(samples, kz, self.space, fits, scores)
             # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
-            count = self.thresholds.count(scores, grade, 0.0 if self.solver.weighs else log_scale)
+            count = self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
             self._report(estimates, count, scores, power, valid, found)
         return found
 
@@ -89,7 +109,7 @@ class GlrtDetector:
         """Fit every order. A solver that needs the noise power gets it from a first fit without it."""
         if noise.known is not None:
             return self.fitter.fit(samples, kz, noise.known, noise.expected)
-        if not self.solver.needs_noise:
+        if not self.needs_noise:
             return self.fitter.fit(samples, kz, np.full(len(samples), np.nan), noise.expected)
         fits, _ = self.fitter.fit(samples, kz, None, noise.expected)
         grade, scores = self._judge(fits, noise)

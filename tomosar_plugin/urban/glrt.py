@@ -1,4 +1,4 @@
-"""How well each model order explains a pixel, given what is known of its noise."""
+"""The statistic of the generalised likelihood ratio test (GLRT): how well each order explains a pixel."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,7 +1,12 @@
 """The registry of urban methods."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.urban.bayesian import Bayesian
+from tomosar_plugin.records.settings import Option
+from tomosar_plugin.urban.bayesian import BayesianDetector, RoughL1
+from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.networks.cv_lista import CvLista
 from tomosar_plugin.urban.networks.gamma_net import GammaNet
 from tomosar_plugin.urban.solvers.hyperlista import HyperLista
@@ -10,14 +15,36 @@ from tomosar_plugin.urban.solvers.sl1mmer import Sl1mmer
 from tomosar_plugin.urban.solvers.solver import Solver
 from tomosar_plugin.urban.solvers.svd_wiener import SvdWiener
 
-METHODS: dict[str, type[Solver]] = {
-    solver.name: solver
-    for solver in (HyperListaAbt, Sl1mmer, Bayesian, HyperLista, SvdWiener, CvLista, GammaNet)
+
+class Method(NamedTuple):
+    """What users ask for by name: a detector, and the solver that gives it candidates."""
+
+    name: str
+    solver: type[Solver]
+    detector: type[GlrtDetector] = GlrtDetector
+
+    @property
+    def options(self) -> Mapping[str, Option]:
+        """What users may set."""
+        return self.solver.options
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(HyperListaAbt.name, HyperListaAbt),
+        Method(Sl1mmer.name, Sl1mmer),
+        Method("bayesian", RoughL1, BayesianDetector),
+        Method(HyperLista.name, HyperLista),
+        Method(SvdWiener.name, SvdWiener),
+        Method(CvLista.name, CvLista),
+        Method(GammaNet.name, GammaNet),
+    )
 }
 
 
-def solver_of(method: str) -> type[Solver]:
-    """Return the solver that a `method` names."""
-    if method not in METHODS:
-        raise InputError(f"There is no urban method {method!r}. Choose from {', '.join(METHODS)}.")
-    return METHODS[method]
+def method_named(name: str) -> Method:
+    """Return a method of the registry."""
+    if name not in METHODS:
+        raise InputError(f"There is no urban method {name!r}. Choose from {', '.join(METHODS)}.")
+    return METHODS[name]

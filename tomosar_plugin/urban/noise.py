@@ -8,11 +8,8 @@ import numpy as np
 from scipy.special import fdtri
 
 from tomosar_plugin.records.arrays import Floats, Integers
-from tomosar_plugin.urban.cfar import Thresholds
+from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, Thresholds
 from tomosar_plugin.urban.glrt import KNOWN, WEIGHTS, Misfits, NoisePrior, at_order, score
-
-PILOT_FALSE_ALARM = 0.05
-"""The lenient rate at which scatterers are taken out before the noise is measured."""
 
 _FEWEST_NEIGHBOURS = 30
 _ROUNDS = 3

@@ -1,4 +1,4 @@
-"""From a solver's candidates to the best fit of each model order."""
+"""From a solver's candidates to the non-linear least-squares fit of each model order."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.matched_filter import best_match, best_pair, matching_grid
 from tomosar_plugin.signal.steering import Grid, Space
+from tomosar_plugin.urban.solvers.solver import Solver
 
 Proposer = Callable[[Integers], Floats]
 """Returns some pixels' candidates, (pixels, most, axes), strongest first and NaN where there are fewer."""
@@ -137,3 +138,8 @@ def _starts_above(fit: Fit, grid: Grid) -> list[Floats]:
         start[:, -1, 0] += shift
         starts.append(start)
     return starts
+
+
+def proposer(solver: Solver, samples: Complexes, noise_power: Floats, most: int) -> Proposer:
+    """Return what gives the orders a solver's candidates for any of these pixels."""
+    return lambda rows: solver.candidates(samples[rows], noise_power[rows], most)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tomosar_plugin.io.reports.figures import panel_grid
 from tomosar_plugin.io.reports.html_page import COLOURS
-from tomosar_plugin.simulation.benchmark import REFERENCE, RELIABLE, Benchmark, Contender, Pair
+from tomosar_plugin.simulation.doubles import REFERENCE, RELIABLE, Benchmark, Contender, Pair
 
 _MARKERS = "osD^vx+"
 _FARTHEST_CELLS = 1.5

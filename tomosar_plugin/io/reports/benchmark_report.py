@@ -8,7 +8,7 @@ from tomosar_plugin.io.reports.benchmark_figures import detection_figure, estima
 from tomosar_plugin.io.reports.figures import png
 from tomosar_plugin.io.reports.html_page import bullets, heading, page, percent, picture, table, text
 from tomosar_plugin.records.search import Detection
-from tomosar_plugin.simulation.benchmark import (
+from tomosar_plugin.simulation.doubles import (
     ANY_PHASE,
     BY_RATIO,
     BY_SNR,

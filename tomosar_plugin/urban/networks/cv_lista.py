@@ -14,7 +14,12 @@ from tomosar_plugin.urban.networks.unrolled import Layers
 
 
 class CvLista(Network):
-    """Complex-valued learned ISTA with piecewise-linear shrinkage, for very small stacks."""
+    r"""CV-LISTA :cite:p:`cv_lista`: complex-valued learned ISTA, for very small stacks.
+
+    Each layer learns both matrices, and the two knees and three slopes of the shrinkage :math:`\eta`:
+
+    .. math:: x \leftarrow \eta_\theta(W_1 g + W_2 x)
+    """
 
     name = "cv-lista"
     layers = 8

@@ -14,7 +14,13 @@ from tomosar_plugin.urban.networks.unrolled import Layers
 
 
 class GammaNet(Network):
-    """Learned ISTA with coupled weights, whose largest entries bypass the learned shrinkage."""
+    r"""Gamma-Net :cite:p:`gamma_net`: learned ISTA with coupled weights.
+
+    Each layer learns :math:`W` and the piecewise-linear shrinkage :math:`\eta`, which spares the
+    :math:`p` largest entries:
+
+    .. math:: x \leftarrow \eta_\theta^p\big(x + W^H (g - R x)\big)
+    """
 
     name = "gamma-net"
     layers = 12

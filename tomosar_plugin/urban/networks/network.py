@@ -28,10 +28,10 @@ _SMALL = 48
 
 
 class Network(Solver):
-    """A trained model, carried over to one zone of kz.
+    """A trained model, carried over to one kz group.
 
-    Each weight keeps its gain and turns with its atom, from the trained geometry to the zone's. Where the
-    zone's kz is a multiple of the trained one, that is exactly the trained network on rescaled heights.
+    Each weight keeps its gain and turns with its atom, from the trained geometry to the group's. Where the
+    group's kz is a multiple of the trained one, that is exactly the trained network on rescaled heights.
     Other patterns of kz in the scene are trained for in just this form.
 
     Attributes:

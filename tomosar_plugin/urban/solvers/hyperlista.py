@@ -42,7 +42,18 @@ from tomosar_plugin.urban.solvers.tuning import tune
 
 
 class HyperLista(Solver):
-    """A few layers of shrinkage with momentum, with analytic weights and three tuned numbers."""
+    r"""HyperLISTA :cite:p:`hyperlista`, as :cite:t:`hyperlista_abt` apply it: shrinkage with momentum.
+
+    With analytic weights :math:`W`, a step :math:`\mu` and the profile's last change :math:`\Delta x`:
+
+    .. math::
+
+        x &\leftarrow \eta_\theta^p\big(x + \mu W^H (g - R x) + \beta \Delta x\big) \\
+        \theta &= c_1 \lVert R^+ (R x - g) \rVert_1, \qquad \beta = c_2 \lVert x \rVert_0, \qquad
+        p = c_3 \ln \frac{\lVert R^+ g \rVert_1}{\lVert R^+ (R x - g) \rVert_1}
+
+    The soft threshold :math:`\eta` spares the :math:`p` strongest atoms.
+    """
 
     name = "hyperlista"
     options: ClassVar = {

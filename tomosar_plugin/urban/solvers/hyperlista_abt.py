@@ -109,7 +109,18 @@ def _cut(grid: Grid, weights: Complexes, width: int) -> tuple[Complexes, Complex
 
 
 class HyperListaAbt(Solver):
-    """A few layers of blockwise shrinkage, with analytic weights and three tuned numbers."""
+    r"""HyperLISTA-ABT :cite:p:`hyperlista_abt`: layers of blockwise shrinkage, with three tuned numbers.
+
+    With analytic weights :math:`W`, the soft threshold :math:`\eta` and a step :math:`\mu_i`, a layer
+    updates each block :math:`i` of the profile in turn:
+
+    .. math::
+
+        x_i &\leftarrow \eta_{\theta_i}\big(x_i + \mu_i W_i^H (g - R x) + \beta_i \Delta x_i\big) \\
+        \theta_i &= h_1 \lVert R_i^+ (R_i x_i - g) \rVert_1, \qquad \beta_i = h_2 \lVert x_i \rVert_0
+
+    :math:`\Delta x_i` is the block's last change. The blocks shrink by :math:`h_3` from layer to layer.
+    """
 
     name = "hyperlista-abt"
     loss_per_atom = 0.005

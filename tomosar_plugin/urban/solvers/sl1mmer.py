@@ -1,6 +1,6 @@
 """SL1MMER's scale-down: the minimiser of ``||g - R x||^2 + lambda ||x||_1`` over complex profiles.
 
-Model selection and the unbiased estimate, its other two steps, are the shared finisher's.
+Model selection and the unbiased estimate, its other two steps, are the detector's.
 
 Few atoms are ever non-zero. So each round adds the atom that most violates optimality to a small
 working set, and descends on that set by coordinates, until the duality gap proves convergence.
@@ -44,7 +44,13 @@ _OVER_RELAXATION = 1.8
 
 
 class Sl1mmer(Solver):
-    """A converged L1 solution, with a penalty that follows each pixel's noise."""
+    r"""The scale-down of SL1MMER :cite:p:`sl1mmer`, solved to convergence.
+
+    .. math:: \hat x = \arg\min_x \lVert g - R x \rVert_2^2 + \lambda \lVert x \rVert_1,
+        \qquad \lambda = 2 \sigma \sqrt{\ln L}
+
+    for the pixel's noise power :math:`\sigma^2` and :math:`L` atoms of unit length.
+    """
 
     name = "sl1mmer"
     options: ClassVar = {"penalty_factor": Option(0.01, 100, 1.0), "tolerance": Option(1e-5, 0.5, 1e-3)}

@@ -1,9 +1,9 @@
-"""From a solver's reflectivity profile to candidate scatterers."""
+"""The solver interface: from samples to a sparse reflectivity profile, whose peaks are the candidates."""
 
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import ClassVar
 
@@ -13,9 +13,7 @@ from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import Option, checked_options
 from tomosar_plugin.signal.kernel import kernel, subroutine
-from tomosar_plugin.signal.least_squares import Fit
 from tomosar_plugin.signal.steering import Grid, Space
-from tomosar_plugin.urban.glrt import Scores
 
 Settings = Mapping[str, float]
 """A value for each of a solver's options."""
@@ -33,14 +31,12 @@ class Solver(ABC):
         options: What users may set.
         needs_noise: Whether `profiles` uses the noise power.
         loss_per_atom: What tuning charges for each non-zero atom, if zeros make the solver fast.
-        weighs: Whether it has a `weigh` of its own.
     """
 
     name: ClassVar[str]
     options: ClassVar[Mapping[str, Option]]
     needs_noise: ClassVar[bool] = False
     loss_per_atom: ClassVar[float] = 0.0
-    weighs: ClassVar[bool] = False
 
     def __init__(self, space: Space, settings: Settings, feedback: Feedback) -> None:
         self.grid = self.grid_of(space)
@@ -54,7 +50,7 @@ class Solver(ABC):
 
     @staticmethod
     def grid_of(space: Space) -> Grid:
-        """Return the atoms. They can be few, since the finisher leaves the grid."""
+        """Return the atoms. They can be few, since the least-squares fit leaves the grid."""
         return space.grid(8, 1) if space.axes == 1 else space.grid(3, 1.5)
 
     @classmethod
@@ -75,13 +71,6 @@ class Solver(ABC):
             samples: complex64, (pixels, images).
             noise_power: float32, (pixels,).
         """
-
-    @staticmethod
-    def weigh(
-        samples: Complexes, kz: Floats, space: Space, fits: Sequence[Fit], scores: Scores
-    ) -> tuple[Sequence[Fit], Scores]:
-        """Return the estimates and the scores by which the order is chosen: by default, the best fits'."""
-        return fits, scores
 
     def candidates(self, samples: Complexes, noise_power: Floats, most: int) -> Floats:
         """Return the strongest peaks of each profile, (pixels, most, axes), NaN where there are fewer."""

@@ -20,7 +20,12 @@ _NOISE_SHARE = (1e-3, 0.9)
 
 
 class SvdWiener(Solver):
-    """A regularised pseudo-inverse that follows each pixel's signal-to-noise ratio."""
+    r"""SVD-Wiener :cite:p:`svd_wiener`: a pseudo-inverse regularised by each pixel's signal-to-noise ratio.
+
+    With :math:`R = U S V^H`, noise power :math:`\sigma^2` and prior power :math:`\tau^2` in each atom:
+
+    .. math:: \hat x = V \, \frac{S}{S^2 + \sigma^2 / \tau^2} \, U^H g
+    """
 
     name = "svd-wiener"
     options: ClassVar = {"regularisation": Option(0.001, 1000, 1.0)}

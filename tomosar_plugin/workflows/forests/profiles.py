@@ -17,8 +17,7 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.signal.covariance import mean_power
-from tomosar_plugin.signal.feasibility import check_kz
-from tomosar_plugin.signal.resolution import warn_of_ambiguity
+from tomosar_plugin.signal.feasibility import check_kz, warn_of_ambiguity_height
 from tomosar_plugin.workflows.forests.forest_model import forest_model
 from tomosar_plugin.workflows.running.tiles import map_tiles
 
@@ -75,7 +74,7 @@ def plan_estimator(
     settings = kind.checked(joined_options(options))
     check_kz(kz_samples)
     looks = check_number("number of looks", looks, 1)
-    warn_of_ambiguity(kz_samples, heights, feedback)
+    warn_of_ambiguity_height(kz_samples, heights, feedback)
     if model is not None and kind is not ForestNet:
         raise InputError(f"{method} is not a network, so it takes no model. Leave the model out.")
     trained = (

@@ -11,8 +11,7 @@ from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.stack import Stack
-from tomosar_plugin.signal.feasibility import check_kz
-from tomosar_plugin.signal.resolution import warn_of_ambiguity
+from tomosar_plugin.signal.feasibility import check_kz, warn_of_ambiguity_height
 from tomosar_plugin.workflows.forests.forest_model import trained_model
 from tomosar_plugin.workflows.forests.profiles import joined_options
 from tomosar_plugin.workflows.forests.tomogram_plan import height_ends, plan_heights
@@ -63,7 +62,7 @@ def train_forest_network(
     heights = np.array(
         [band if end is None else end for end, band in zip(height_ends(height_m), bands, strict=True)], float
     )
-    warn_of_ambiguity(kz_samples, heights, feedback)
+    warn_of_ambiguity_height(kz_samples, heights, feedback)
     model = trained_model(kz_samples, heights, settings, looks, feedback.part(0, 0.97))
     title = (
         f"{model.method} ({model.training['variant']}): {kz_samples.shape[1]} images, "

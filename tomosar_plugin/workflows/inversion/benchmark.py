@@ -18,8 +18,9 @@ from tomosar_plugin.records.search import Detection, Search, Span
 from tomosar_plugin.records.settings import check_count
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.signal.resolution import rayleigh_resolution
 from tomosar_plugin.signal.steering import Space
-from tomosar_plugin.simulation.benchmark import (
+from tomosar_plugin.simulation.doubles import (
     DISTANCES,
     PAIRS,
     REFERENCE,
@@ -27,13 +28,13 @@ from tomosar_plugin.simulation.benchmark import (
     TYPICAL,
     Benchmark,
     Contender,
-    Detector,
+    Detect,
     Pair,
     score_pairs,
     score_singles,
 )
 from tomosar_plugin.simulation.exhaustive import ExhaustiveSearch
-from tomosar_plugin.urban.methods import solver_of
+from tomosar_plugin.urban.methods import method_named
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.tiles import map_tiles, thread_count
 from tomosar_plugin.workflows.stacks.defaults import default_search
@@ -96,6 +97,12 @@ def benchmark(
     Raises:
         InputError: An input, a setting or the output cannot be used.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> result = ts.benchmark("city.tif", "benchmark.html", methods=["sl1mmer"], trials=100)
+        >>> result.height_error_m < result.resolution_m / 10
+        True
     """
     feedback, threads = WarnOnce(feedback or Feedback()), thread_count(threads)
     contenders = _contenders(methods, Detection(false_alarm).false_alarm)
@@ -127,7 +134,7 @@ def benchmark(
 def _contenders(methods: Sequence[str], false_alarm: float) -> list[Contender]:
     if isinstance(methods, str) or not len(methods):
         raise InputError(f"The methods are {methods!r}. Give a list of at least one, such as ['bayesian'].")
-    names = [solver_of(method).name for method in methods]
+    names = [method_named(method).name for method in methods]
     return list(
         dict.fromkeys([*contenders_for(names, false_alarm), Contender(names[0], Detection.false_alarm)])
     )
@@ -154,7 +161,7 @@ def _space(kz_samples: Floats, search: Search) -> Space:
 
 
 def _spread_note(kz_samples: Floats) -> list[str]:
-    cells_m = 2 * np.pi / np.ptp(kz_samples, axis=1)
+    cells_m = rayleigh_resolution(kz_samples)
     if cells_m.max() < 1.05 * cells_m.min():
         return []
     return [
@@ -176,11 +183,11 @@ def contenders_for(methods: Sequence[str], false_alarm: float, *, alone: bool = 
 
 def prepare_detectors(
     space: Space, contenders: Sequence[Contender], feedback: Feedback, threads: int | None = None
-) -> dict[Contender, Detector]:
+) -> dict[Contender, Detect]:
     """Return each contender ready for pixels of unit noise power."""
     quiet = _Quiet(feedback)
 
-    def prepare(method: str) -> dict[Contender, Detector]:
+    def prepare(method: str) -> dict[Contender, Detect]:
         """One thread takes all of a method's ways, which share its tuning or training."""
         feedback.info(f"Making {method} ready for these baselines.")
         return {each: _detector(space, each, quiet) for each in contenders if each.method == method}
@@ -226,7 +233,7 @@ def measure(
     return Benchmark(space, tuple(contenders), tuple(distances), trials, curves, singles)
 
 
-def _detector(space: Space, contender: Contender, feedback: Feedback) -> Detector:
+def _detector(space: Space, contender: Contender, feedback: Feedback) -> Detect:
     if contender.method == REFERENCE:
         return ExhaustiveSearch(space, contender.false_alarm, feedback)
     detector = prepare_detector(

@@ -12,6 +12,7 @@ from tomosar_plugin.io.cache import cached
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.feedback import Feedback, WarnOnce
 from tomosar_plugin.records.search import Detection, Search
+from tomosar_plugin.records.settings import checked_options
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.signal.feasibility import (
@@ -22,17 +23,14 @@ from tomosar_plugin.signal.feasibility import (
     warn_of_ambiguity,
 )
 from tomosar_plugin.signal.steering import Space
-from tomosar_plugin.urban.cfar import Thresholds
+from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, NullTrials, Thresholds, depends_on_solver
 from tomosar_plugin.urban.detector import GlrtDetector
-from tomosar_plugin.urban.false_alarms import NullTrials, depends_on_solver
-from tomosar_plugin.urban.fitter import ZoneFitter
-from tomosar_plugin.urban.kz_groups import KzGroups
-from tomosar_plugin.urban.methods import solver_of
+from tomosar_plugin.urban.kz_groups import GroupFitter, KzGroups
+from tomosar_plugin.urban.methods import method_named
 from tomosar_plugin.urban.networks.network import Network
-from tomosar_plugin.urban.noise import PILOT_FALSE_ALARM
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.solvers.solver import Settings, Solver
-from tomosar_plugin.workflows.inversion.network_model import model_for, network_of
+from tomosar_plugin.workflows.inversion.train_network import model_for, network_of
 from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread
 
 
@@ -44,8 +42,8 @@ class DetectorPlan:
         kz_samples: kz in rad/m at points spread over the scene, (points, images).
         search: The ranges to search.
         detection: How sure to be.
-        finisher: What refines the candidates, in the space of the scene's middle.
-        method: The solver's name.
+        orders: Fits every order, in the space of the scene's middle.
+        method: The method's name.
         settings: The value of each of its options.
         trained: Its model, if it is a network.
         thresholds: Those for the false-alarm rate asked, and the pilot's.
@@ -55,7 +53,7 @@ class DetectorPlan:
     kz_samples: Floats
     search: Search
     detection: Detection
-    finisher: OrderFitter
+    orders: OrderFitter
     method: str
     settings: Settings
     trained: Model | None
@@ -65,17 +63,17 @@ class DetectorPlan:
     @property
     def identity(self) -> tuple[object, ...]:
         """All that decides the scatterers of given pixels. The record names the model by its weights."""
-        return self.kz_samples, self.record, self.thresholds, self.finisher.extra_starts
+        return self.kz_samples, self.record, self.thresholds, self.orders.extra_starts
 
     def detector(self, feedback: Feedback) -> GlrtDetector:
         """Return the method, ready to invert. Nothing is tuned, trained or simulated."""
         make_solver = partial(
             _solver, self.method, self.search, self.settings, self.trained, WarnOnce(feedback)
         )
-        fitter = ZoneFitter(self.finisher, _zones(self.kz_samples, self.search), make_solver, feedback)
-        axes, solver, (asked, pilot) = tuple(self.search.spans), solver_of(self.method), self.thresholds
-        return GlrtDetector(
-            self.finisher.space, axes, self.detection, fitter, solver, asked, pilot, self.record
+        fitter = GroupFitter(self.orders, _kz_groups(self.kz_samples, self.search), make_solver, feedback)
+        method, space, axes = method_named(self.method), self.orders.space, tuple(self.search.spans)
+        return method.detector(
+            space, axes, self.detection, fitter, method.solver.needs_noise, *self.thresholds
         )
 
 
@@ -111,7 +109,7 @@ def plan_detector(
         kz_samples: kz in rad/m at points spread over the scene, (points, images).
         timing: The dates and the wavelength. Needed only for motion.
         search: The ranges to search.
-        method: The solver's name.
+        method: The method's name.
         detection: How sure to be.
         options: The solver's options. Those left out, or None, are tuned or take their default.
         model: A network's model file. If None, a network is trained.
@@ -119,25 +117,23 @@ def plan_detector(
         threads: How many cores may set the thresholds. All, if None. These do not depend on it.
         feedback: Takes messages and progress, and may cancel.
     """
-    detection, feedback, solver = (
-        detection or Detection(),
-        WarnOnce(feedback or Feedback()),
-        solver_of(method),
-    )
-    fixed, axes = solver.checked(options or {}), tuple(search.spans)
+    detection, feedback = detection or Detection(), WarnOnce(feedback or Feedback())
+    _, solver, detector = method_named(method)
+    fixed, axes = checked_options(method, solver.options, options or {}), tuple(search.spans)
     network = network_of(method, search) if model is not None or issubclass(solver, Network) else None
     check_kz(kz_samples)
-    zones = _zones(kz_samples, search)
-    space = search_space(zones.middle, timing, search)
+    kz_groups = _kz_groups(kz_samples, search)
+    space = search_space(kz_groups.middle, timing, search)
     most = most_scatterers(space, detection.max_scatterers, feedback)
-    _describe(space, axes, zones, feedback)
-    finisher = OrderFitter(space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts)
+    _describe(space, axes, kz_groups, feedback)
+    orders = OrderFitter(space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts)
     trained = model_for(network, model, kz_samples, search, feedback.part(0, 0.8)) if network else None
     with one_blas_thread():
         settings = _tuned(solver, space, fixed, feedback.part(0, 0.4))
         thresholds = _thresholds(
-            finisher,
+            orders,
             _solver(method, search, settings, trained, feedback, space),
+            detector,
             detection.false_alarm,
             threads,
             feedback.part(0.8 if trained else 0.4, 1),
@@ -149,9 +145,7 @@ def plan_detector(
         record["model"] = trained.record
     if timing and search.seasonal_mm:
         record["search"] = {**asdict(search), "seasonal_peak_day": timing.peak_day(search)}
-    return DetectorPlan(
-        kz_samples, search, detection, finisher, method, settings, trained, thresholds, record
-    )
+    return DetectorPlan(kz_samples, search, detection, orders, method, settings, trained, thresholds, record)
 
 
 def _solver(
@@ -159,18 +153,18 @@ def _solver(
 ) -> Solver:
     if trained:
         return network_of(method, search)(space, settings, feedback, trained)
-    return solver_of(method)(space, settings, feedback)
+    return method_named(method).solver(space, settings, feedback)
 
 
-def _zones(kz_samples: Floats, search: Search) -> KzGroups:
+def _kz_groups(kz_samples: Floats, search: Search) -> KzGroups:
     return KzGroups(kz_samples, np.abs(search.height_m).max())
 
 
-def _describe(space: Space, axes: tuple[str, ...], zones: KzGroups, feedback: Feedback) -> None:
+def _describe(space: Space, axes: tuple[str, ...], kz_groups: KzGroups, feedback: Feedback) -> None:
     cells = ", ".join(in_words(axis, cell) for axis, cell in zip(axes, space.resolution, strict=True))
     feedback.info(f"Rayleigh resolution of the {space.images} images: {cells}.")
     warn_of_ambiguity(space, axes, feedback)
-    if not zones.complete:
+    if not kz_groups.complete:
         feedback.warn(
             "kz differs so much from pixel to pixel that some scatterers may be missed. "
             "Invert smaller areas, or narrow the height range."
@@ -193,15 +187,20 @@ def _tuned(solver: type[Solver], space: Space, fixed: Settings, feedback: Feedba
 
 
 def _thresholds(
-    finisher: OrderFitter, solver: Solver, false_alarm: float, threads: int | None, feedback: Feedback
+    orders: OrderFitter,
+    solver: Solver,
+    detector: type[GlrtDetector],
+    false_alarm: float,
+    threads: int | None,
+    feedback: Feedback,
 ) -> tuple[Thresholds, ...]:
     def simulate() -> list[Any]:
         feedback.info("Setting the detection thresholds by simulation. They are kept for later runs.")
-        trials = NullTrials(finisher, solver, false_alarm)
+        trials = NullTrials(orders, solver, detector.weigh, false_alarm)
         judged = map_tiles(partial(trials.judge, feedback=feedback), trials.batches, feedback, threads)
         found = trials.thresholds(list(judged), feedback)
         return [[each.strengths.tolist(), each.values.tolist()] for each in found]
 
-    method = solver.identity if solver.weighs or depends_on_solver(finisher) else None
-    key = [_key(finisher.space), finisher.most, finisher.extra_starts, false_alarm, method]
+    method = [detector.__name__, solver.identity] if detector.averages or depends_on_solver(orders) else None
+    key = [_key(orders.space), orders.most, orders.extra_starts, false_alarm, method]
     return tuple(Thresholds(*np.array(tables)) for tables in cached("thresholds", key, simulate, feedback))

@@ -58,6 +58,15 @@ def invert_pixels(
         extra_starts: False leaves the solver with its own candidates only, to judge it.
         threads: How many cores to use. All, if None. The result does not depend on it.
         feedback: Takes messages and progress, and may cancel.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> import numpy as np
+        >>> kz = np.linspace(-0.08, 0.08, 25)
+        >>> samples = [3 * np.exp(1j * kz * 40) + 2 * np.exp(1j * kz * 75)]
+        >>> found = ts.invert_pixels(samples, kz, ts.Search(height_m=(0, 200)), "sl1mmer")
+        >>> found.height_m[0, : found.count[0]].round().tolist()
+        [75.0, 40.0]
     """
     feedback = feedback or Feedback()
     pixels, wavenumbers = _checked_arrays(samples, kz)

@@ -1,19 +1,23 @@
-"""Train an urban network for a stack, and write its model file and its loss curve."""
+"""Train an urban network for a stack, or find its model: the user's, a cached one, or a new one."""
 
 import os
 
 import numpy as np
 
+from tomosar_plugin.io.model_file import cached_model, read_fitting_model
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
-from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.search import AXIS_WORDS, Search
 from tomosar_plugin.records.settings import check_count
 from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.signal.feasibility import check_kz, search_space, warn_of_ambiguity
+from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
-from tomosar_plugin.workflows.inversion.network_model import network_of, trained_model
+from tomosar_plugin.urban.networks.network import Network
+from tomosar_plugin.workflows.running.tiles import one_blas_thread
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult
 
@@ -49,6 +53,12 @@ def train_network(
     Raises:
         InputError: An input, a setting or an output cannot be used.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> trained = ts.train_network("city.tif", ts.Search(height_m=(-15, 140)), "model.npz", steps=50)
+        >>> trained.loss_after < trained.loss_before
+        True
     """
     feedback, network = feedback or Feedback(), network_of(method, search)
     check_count("number of layers", 1 if layers is None else layers, 1, 30)
@@ -78,3 +88,61 @@ def stack_kz_samples(stack: Stack | str | os.PathLike[str] | Floats, feedback: F
             "Give a stack, or real numbers as (images,) or (pixels, images)."
         )
     return np.atleast_2d(kz).astype(float)
+
+
+def network_of(method: str, search: Search) -> type[Network]:
+    """Return the network that a `method` names, or refuse another method or a search for motion."""
+    networks = {name: solver for name, solver, _ in METHODS.values() if issubclass(solver, Network)}
+    if method not in networks:
+        raise InputError(f"The method {method!r} has no trained model. Only {' and '.join(networks)} do.")
+    if motion := [AXIS_WORDS[axis][0] for axis in search.spans][1:]:
+        raise InputError(
+            f"{method} estimates height only, but the search includes {' and '.join(motion)}. "
+            "Leave motion out of the search, or choose hyperlista-abt."
+        )
+    return networks[method]
+
+
+def model_for(
+    network: type[Network],
+    path: str | os.PathLike[str] | None,
+    kz_samples: Floats,
+    search: Search,
+    feedback: Feedback,
+) -> Model:
+    """Return the model in a file if it fits the scene's kz, or with no file a trained one."""
+    if path is None:
+        geometry = NetworkGeometry.of(kz_samples, search.height_m, network.usual_atoms)
+        return trained_model(network, geometry, feedback)
+    return read_fitting_model(
+        path, network.name, lambda model: network.check(model).misfit(kz_samples, search.height_m)
+    )
+
+
+def trained_model(
+    network: type[Network],
+    geometry: NetworkGeometry,
+    feedback: Feedback,
+    *,
+    layers: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+) -> Model:
+    """Return a model for a geometry. Training is seeded, so its result is cached."""
+    depth = int(layers or network.layers)
+    length = int(steps or network.usual_steps(geometry, depth))
+
+    def train() -> Model:
+        feedback.info(
+            f"Training {network.name} for this geometry: {depth} layers, {geometry.atoms} heights, "
+            f"{length:,} steps. The model is kept for later runs."
+        )
+        with one_blas_thread():
+            model = network.trained(geometry, depth, length, int(seed), feedback)
+        losses = model.losses.validation
+        feedback.info(
+            f"The profile's error on held-out pixels went from {losses[0]:.3f} to {losses.min():.3f}."
+        )
+        return model
+
+    return cached_model([network.name, geometry.record, depth, length, int(seed)], train, feedback)

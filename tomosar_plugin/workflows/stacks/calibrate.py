@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -87,8 +87,14 @@ def calibrate(
         The calibrated stack. Its `screen` has `coherence_before` and `coherence_after`.
 
     Raises:
-        InputError: If a setting or the output cannot be used, there are too few stable points, or
+        InputError: If a setting or the output cannot be used, there are too few persistent scatterers, or
             none is near the reference point.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> stack = ts.calibrate("city.tif", ts.default_search("city.tif"), "calibrated.tif")
+        >>> stack.screen.coherence_after > 0.8
+        True
     """
     feedback, threads = feedback or Feedback(), thread_count(threads)
     if smoothing_m is not None:
@@ -107,56 +113,46 @@ def calibrate(
     ):
         seconds = calibration_seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
         announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
-        calibration = _Job(search, reference_point, smoothing_m, budget.threads).estimate(stack, feedback)
+        with StackReader(stack) as reader:
+            space = _checked_space(reader, search, reference_point, feedback)
+            candidates = _candidates(reader, budget.threads, feedback.part(0, 0.3))
+            reference = as_reference(reference_point, reader, candidates.pixels) if reference_point else None
+        feedback.info(f"Found {len(candidates.pixels):,} candidates for persistent scatterers.")
+        window = stack.window
+        calibration = estimate_screen(
+            candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column])),
+            space,
+            Scene(window.shape, stack.pixel_size_m),
+            feedback.part(0.3, 0.8),
+            smoothing_m=smoothing_m,
+            follow_ground=not isinstance(stack.terrain, LevelTerrain),
+            reference=reference,
+            run=_threaded(budget.threads, feedback),
+        )
         if calibration.tie:
             report_tie(calibration.tie, search, feedback)
         _report(calibration, stack, feedback)
         _warn_of_fit(calibration, smoothing_m, stack, feedback)
-        calibrated = replace(stack, screen=calibration.screen)
+        screen = replace(calibration.screen, first_row=window.row, first_column=window.column)
+        calibrated = replace(stack, screen=screen)
         if source := current_layer(calibrated):
             return copy_stack_layer(calibrated, source, target, feedback.part(0.8, 1))
         return draw_stack_layer(calibrated, target, budget.threads, feedback.part(0.8, 1))
 
 
-@dataclass(frozen=True)
-class _Job:
-    search: Search
-    reference_point: ReferencePoint | None
-    smoothing_m: float | None
-    threads: int
-
-    def estimate(self, stack: Stack, feedback: Feedback) -> Calibration:
-        """Calibrate the stack's window. The estimate counts pixels from the window's corner."""
-        with StackReader(stack) as reader:
-            space = self._checked_space(reader, feedback)
-            candidates = _candidates(reader, self.threads, feedback.part(0, 0.3))
-            point = self.reference_point
-            reference = as_reference(point, reader, candidates.pixels) if point else None
-        feedback.info(f"Found {len(candidates.pixels):,} candidates for stable points.")
-        window = stack.window
-        found = estimate_screen(
-            candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column])),
-            space,
-            Scene(window.shape, stack.pixel_size_m),
-            feedback.part(0.3, 0.8),
-            smoothing_m=self.smoothing_m,
-            follow_ground=not isinstance(stack.terrain, LevelTerrain),
-            reference=reference,
-            run=_threaded(self.threads, feedback),
-        )
-        return replace(found, screen=replace(found.screen, first_row=window.row, first_column=window.column))
-
-    def _checked_space(self, reader: StackReader, feedback: Feedback) -> Space:
-        """Return the search's space, after the checks that need not wait for the work."""
-        kz_samples = reader.kz_samples()
-        check_kz(kz_samples)
-        space = search_space(kz_samples.mean(axis=0, dtype=float), reader.stack.timing, self.search)
-        check_space(space, list(self.search.spans))
-        if self.reference_point:
-            check_in_scene(self.reference_point, reader)
-        if find_fault(reader, self.search, feedback) is Fault.UPSIDE_DOWN:
-            feedback.warn(upside_down_warning(reader.stack))
-        return space
+def _checked_space(
+    reader: StackReader, search: Search, point: ReferencePoint | None, feedback: Feedback
+) -> Space:
+    """Return the search's space, after the checks that need not wait for the work."""
+    kz_samples = reader.kz_samples()
+    check_kz(kz_samples)
+    space = search_space(kz_samples.mean(axis=0, dtype=float), reader.stack.timing, search)
+    check_space(space, list(search.spans))
+    if point:
+        check_in_scene(point, reader)
+    if find_fault(reader, search, feedback) is Fault.UPSIDE_DOWN:
+        feedback.warn(upside_down_warning(reader.stack))
+    return space
 
 
 def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Candidates:
@@ -176,7 +172,7 @@ def _threaded(threads: int, feedback: Feedback) -> Runner:
 
 def _report(calibration: Calibration, stack: Stack, feedback: Feedback) -> None:
     feedback.info(
-        f"The screens rest on {len(calibration.pixels):,} stable points and are smoothed over "
+        f"The screens rest on {len(calibration.pixels):,} persistent scatterers and are smoothed over "
         f"{calibration.smoothing_m:.0f} m."
     )
     if calibration.islands > 1:
@@ -185,15 +181,15 @@ def _report(calibration: Calibration, stack: Stack, feedback: Feedback) -> None:
             "any motion is measured within an island only."
         )
     feedback.info(
-        f"Median coherence of the stable points: {calibration.coherence_before:.3f} before, "
+        f"Median coherence of the persistent scatterers: {calibration.coherence_before:.3f} before, "
         f"{calibration.coherence_after:.3f} after."
     )
     for day, residual_rad in sorted(zip(stack.timing.dates, calibration.residual_rad, strict=True)):
         feedback.info(f"Residual phase on {day}: {residual_rad:.2f} rad.")
         if residual_rad > _POOR_RESIDUAL_RAD:
             feedback.warn(
-                f"The image of {day} is mostly noise at the stable points. Check its co-registration and "
-                "baseline, or exclude that date."
+                f"The image of {day} is mostly noise at the persistent scatterers. Check its "
+                "co-registration and baseline, or exclude that date."
             )
 
 

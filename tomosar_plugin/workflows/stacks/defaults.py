@@ -13,6 +13,7 @@ from tomosar_plugin.records.search import Search, Span
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import LevelTerrain
 from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.resolution import ambiguity, rayleigh_resolution
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _HEIGHTS_OVER_DEM_M = (-30.0, 170.0)
@@ -42,6 +43,12 @@ def default_search(
             over at least a year, unless the seasons are poorly sampled or mimic the other terms.
         thermal: Whether to estimate thermal motion in place of seasonal motion. If None, it is estimated
             with 18 images or more whose temperatures span 10 degrees, unless they mimic the other terms.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> search = ts.default_search("city.tif", seasonal=False)
+        >>> search.height_m, search.seasonal_mm
+        ((-30.0, 170.0), None)
     """
     stack = as_stack(stack)
     with StackReader(stack) as reader:
@@ -103,13 +110,11 @@ def _distinct(rates: Floats, others: list[Floats]) -> bool:
 
 
 def _fitted(wished: Span, rates: Floats) -> Span:
-    """Scale a range about zero to two resolution cells or more, but within the mean spacing's ambiguity."""
+    """Scale a range about zero to two resolution cells or more, but within the ambiguity."""
     if not np.ptp(rates):
         return wished
-    resolution = 2 * np.pi / float(np.ptp(rates))
-    ambiguity = resolution * (len(np.unique(rates)) - 1)
     length = wished[1] - wished[0]
-    scale = min(max(length, 2 * resolution), 0.9 * ambiguity) / length
+    scale = min(max(length, 2 * float(rayleigh_resolution(rates))), 0.9 * ambiguity(rates)) / length
     return _rounded(wished[0] * scale), _rounded(wished[1] * scale)
 
 

@@ -46,8 +46,8 @@ def report_tie(tie: Tie, search: Search, feedback: Feedback) -> None:
     words = (AXIS_WORDS[axis] for axis in search.spans)
     shifts = [f"{shift:+.2f} {unit} of {name}" for (name, unit), shift in zip(words, tie.shift, strict=True)]
     feedback.info(
-        f"The reference is the stable point {tie.distance_m:.0f} m from the chosen place. Compared with "
-        f"tying to the ground, it adds {', '.join(shifts)}."
+        f"The reference is the persistent scatterer {tie.distance_m:.0f} m from the chosen place. "
+        f"Compared with tying to the ground, it adds {', '.join(shifts)}."
     )
     if abs(tie.shift[0]) > _SUSPECT_SHIFT_M:
         feedback.warn(

@@ -28,20 +28,21 @@ _CELL = 4
 _USUAL_HEIGHTS_M = (-30.0, 120.0)
 
 _UNCALIBRATED = (
-    "The stack looks uncalibrated: its stable points agree with their neighbours, but fit no height on their "
-    'own. Heights will be wrong. Run "Calibrate phase" (calibrate) first, and invert the layer that it makes.'
+    "The stack looks uncalibrated: its persistent scatterers agree with their neighbours, but fit no height "
+    'on their own. Heights will be wrong. Run "Calibrate phase" (calibrate) first, and invert the layer that '
+    "it makes."
 )
 _POORLY_CALIBRATED = (
-    "The stack's calibration fits poorly: its stable points agree with their neighbours, but fit no height "
-    'on their own. Run "Calibrate phase" (calibrate) again, with the ranges that you invert with and a '
-    "shorter smoothing distance."
+    "The stack's calibration fits poorly: its persistent scatterers agree with their neighbours, but fit no "
+    'height on their own. Run "Calibrate phase" (calibrate) again, with the ranges that you invert with and '
+    "a shorter smoothing distance."
 )
 
 
 def warn_if_unhealthy(reader: StackReader, search: Search, feedback: Feedback) -> None:
     """Warn, and name the fix, if a bounded sample of the stack looks uncalibrated or upside down.
 
-    A stack with too few images or stable points to tell gets no warning.
+    A stack with too few images or persistent scatterers to tell gets no warning.
     """
     fault = find_fault(reader, search, feedback)
     if fault is Fault.UNCALIBRATED:
