@@ -20,7 +20,7 @@ from tomosar_plugin.records.window import NEIGHBOURHOOD
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
-from tomosar_plugin.workflows.running.tiles import map_tiles
+from tomosar_plugin.workflows.running.threads import map_tiles
 
 _SEARCH = ts.Search((-15, 140), (-15, 15), (-8, 8), 200)
 _METHODS = ("hyperlista-abt", "bayesian", "sl1mmer")

@@ -19,7 +19,7 @@ from tomosar_plugin.signal.trials import noise, scattered
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 
 RATES = (0.05, 0.01, 0.001)
 NOISES = ("known", "alone", "shared")

@@ -15,7 +15,7 @@ import tomosar_plugin as ts
 from benchmarks.forest_peers import cvxpy_wavelet_cs, numpy_capon, wavelet_objective
 from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.signal.covariance import correlation
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 
 _HEIGHTS_M = np.linspace(-10, 30, 128)
 _LOADING, _REGULARISATION = 0.01, 0.5

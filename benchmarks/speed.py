@@ -24,7 +24,7 @@ from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.solvers.solver import strongest_peaks
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 
 _PIXELS = 20_000
 _DETECTION = ts.Detection(false_alarm=0.05, max_scatterers=2, noise_power=1.0)

@@ -16,7 +16,6 @@ from probe_job import ProbeJob
 import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.workflows.running import cluster as cluster_module
-from tomosar_plugin.workflows.running import cluster_link
 from tomosar_plugin.workflows.running.cluster import TILES_PER_THREAD, check_cluster, map_on_cluster
 
 SEARCH = ts.Search((-10, 100))
@@ -230,14 +229,14 @@ def test_a_cluster_that_loses_its_workers_and_then_its_scheduler(cluster, city, 
     cluster.client.close()
     with pytest.raises(ts.InputError, match="client is closed"):
         check_cluster(cluster.client)
-    monkeypatch.setattr(cluster_link, "_CLOSE_S", 0.3)
+    monkeypatch.setattr(cluster_module, "_CLOSE_S", 0.3)
     cluster.kill("scheduler")
     with pytest.raises(ts.TomoSARError, match=r"no longer answers|dropped the tiles"):
         next(second)
 
 
 def test_an_unreachable_scheduler_is_refused_and_the_wait_can_be_cancelled(city, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster_link, "_CONNECT_S", 0.5)
+    monkeypatch.setattr(cluster_module, "_CONNECT_S", 0.5)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"

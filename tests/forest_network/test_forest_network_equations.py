@@ -3,10 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tomosar_plugin.forest.network_examples import speckled, two_layers, varied_layers
-from tomosar_plugin.forest.network_geometry import ForestGeometry
-from tomosar_plugin.forest.network_ranges import PRESETS
-from tomosar_plugin.forest.network_variants import VARIANTS, EncoderDecoder
+from tomosar_plugin.forest.network import VARIANTS, EncoderDecoder
+from tomosar_plugin.forest.training_examples import (
+    PRESETS,
+    ForestGeometry,
+    speckled,
+    two_layers,
+    varied_layers,
+)
 
 KZ = np.array([[0, 0.1, 0.23, 0.31, 0.45]])
 GEOMETRY = ForestGeometry.of(KZ, np.array([-10.0, 30.0]))

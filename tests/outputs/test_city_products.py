@@ -16,7 +16,7 @@ from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.products.series import residual_phases
-from tomosar_plugin.workflows.forests.cube_blocks import PEAK_FIELDS
+from tomosar_plugin.workflows.forests.tomogram_outputs import PEAK_FIELDS
 from tomosar_plugin.workflows.inspection.inspect_place import Place, inspect_place
 from tomosar_plugin.workflows.products.display_cloud import display_cloud
 

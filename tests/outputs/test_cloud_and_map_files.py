@@ -13,9 +13,8 @@ from tomosar_plugin import Feedback, InputError, TomoSARError
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.clouds import las
 from tomosar_plugin.io.map_frame import MapFrame, utm_code
-from tomosar_plugin.io.maps import cells as map_cells
-from tomosar_plugin.io.maps.cells import CellGrid
-from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
+from tomosar_plugin.io.maps import cloud_rasters as map_cells
+from tomosar_plugin.io.maps.cloud_rasters import CellGrid, write_map_rasters
 from tomosar_plugin.io.maps.layers import map_layers
 from tomosar_plugin.io.rasters.raster import Raster
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from tomosar_plugin import CancelledError, Feedback, InputError
 from tomosar_plugin.io.clouds import las, octree
-from tomosar_plugin.io.clouds.copc import write_copc
+from tomosar_plugin.io.clouds.octree import write_copc
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.records.points import Points
 from tomosar_plugin.workflows.products.display_cloud import display_cloud

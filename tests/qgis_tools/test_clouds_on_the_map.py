@@ -11,7 +11,7 @@ from tool_runs import drawn
 from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
-from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
+from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS
 from tomosar_plugin.records.points import Points, point_fields
 from tomosar_plugin.records.search import Search
 

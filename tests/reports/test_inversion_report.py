@@ -5,8 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from tomosar_plugin.io.clouds.las import write_cloud
-from tomosar_plugin.io.clouds.sample import sample_cloud
+from tomosar_plugin.io.clouds.las import sample_cloud, write_cloud
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report

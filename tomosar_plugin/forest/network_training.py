@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.forest.dense import untrained
-from tomosar_plugin.forest.network_examples import speckled
-from tomosar_plugin.forest.network_ranges import ForestRanges
-from tomosar_plugin.forest.network_variants import OUTPUT_SUM, Batch, Variant
+from tomosar_plugin.forest.network import OUTPUT_SUM, Batch, ForestNet, Variant, untrained
+from tomosar_plugin.forest.training_examples import ForestRanges, speckled
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.signal.training import train
 
-METHOD = "forest-net"
 USUAL_LOOKS = 100
 _BATCH, _HELD_OUT, _MOST_EXAMPLES = 128, 2048, 131_072
 _MATRIX_ENTRIES, _ENTRIES_AT_ONCE = 30_000_000, 100_000
@@ -23,7 +20,7 @@ _MOST_WHITENED = 256
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingPlan:
     """All that decides a model.
 
     Attributes:
@@ -68,7 +65,7 @@ class Lesson:
         )
         if whitening is not None:
             weights = {**weights, "w0": whitening @ weights["w0"]}
-        return Model(METHOD, weights, variant.geometry.record, self.record, losses)
+        return Model(ForestNet.name, weights, variant.geometry.record, self.record, losses)
 
     def _examples(self, count: int, random: np.random.Generator, feedback: Feedback) -> Batch:
         variant, geometry = self.variant, self.variant.geometry

@@ -54,7 +54,7 @@ def layer_outside(covariance: Complexes, kz: Floats, heights_m: Floats) -> Flags
     """Return which matrices hold a strong layer at or beyond an end of the heights.
 
     Capon's filter, which has low side lobes, looks a tree's height farther each way. It stops where the
-    ghosts of the heights themselves would begin, so it sees nothing if they span the ambiguity height.
+    grating lobes of the heights themselves would begin, so it sees nothing if they span the ambiguity height.
     """
     spreads = np.nan_to_num(np.ptp(kz, axis=1))
     if not spreads.any():

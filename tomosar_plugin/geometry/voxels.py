@@ -6,11 +6,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from tomosar_plugin.records.arrays import Flags, Floats, Integers
-from tomosar_plugin.records.placed_profiles import FAULTS
 from tomosar_plugin.signal.kernel import kernel
 
+FAULTS = INCOHERENT, LAYER_OUTSIDE = 1, 2
+"""A profile may be noise alone, or have a strong layer outside its heights."""
 _MOST_FAULTY_SHARE = 0.2
 """A column draws on the profiles of a long strip, so that a few faulty ones must not cost it its heights."""
+
+
+@dataclass(frozen=True)
+class PlacedProfiles:
+    """The profiles of a patch of a stack.
+
+    Attributes:
+        paths: x and y as polynomials of the height, constant first, (profiles, 2, 3).
+        surface_m: The ellipsoidal height from which each profile's heights count, (profiles,).
+        power: float32, (profiles, heights).
+        faults: uint8, (profiles,). 0 where heights can be read from the profile.
+    """
+
+    paths: Floats
+    surface_m: Floats
+    power: Floats
+    faults: Integers
 
 
 @dataclass(frozen=True)

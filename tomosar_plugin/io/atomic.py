@@ -1,17 +1,23 @@
 """Outputs that appear under their final names together, and only when complete."""
 
 import os
+import shutil
 import tempfile
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from tomosar_plugin.io.workroom import PREFIX, Workroom, turn_to_publish
+from tomosar_plugin.io.file_lock import FileLock
 from tomosar_plugin.records.errors import InputError, TomoSARError
 from tomosar_plugin.records.feedback import Feedback
 
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 """What GDAL and QGIS append to a file's name to store statistics and overviews of its content."""
+_PREFIX = ".tomosar-partial-"
+_START_S = 3600
+"""How long a folder may take to get its lock, before it counts as abandoned."""
+_PUBLISH_WAIT_S = 30
 
 
 def check_output(
@@ -33,7 +39,7 @@ def check_output(
     try:
         _check_existing(target, inputs)
         folder = next(parent for parent in target.parents if parent.exists())
-        with tempfile.TemporaryDirectory(prefix=PREFIX, dir=folder) as trial:
+        with tempfile.TemporaryDirectory(prefix=_PREFIX, dir=folder) as trial:
             (Path(trial) / target.name).touch()
     except InputError:
         raise
@@ -63,7 +69,7 @@ class Staging:
     """
 
     def __init__(self) -> None:
-        self._workrooms: dict[Path, Workroom] = {}
+        self._folders: dict[Path, _StagingFolder] = {}
         self._created: list[Path] = []
         self._staged: dict[Path, Path] = {}
         self._withdrawn: list[Path] = []
@@ -74,7 +80,7 @@ class Staging:
         If a folder is made there, its files join those already in the folder `target`.
         """
         final = _absolute(target)
-        return self._staged.setdefault(final, self._workroom(final.parent).new / final.name)
+        return self._staged.setdefault(final, self._folder_in(final.parent).new / final.name)
 
     def withdraw(self, target: str | os.PathLike[str]) -> None:
         """Delete `target`, an outdated output, when the others are published."""
@@ -82,15 +88,15 @@ class Staging:
 
     def scratch(self, beside: str | os.PathLike[str]) -> Path:
         """Return a new, empty folder on the disk of the output `beside`. It is never published."""
-        return Path(tempfile.mkdtemp(dir=self._workroom(_absolute(beside).parent).path))
+        return Path(tempfile.mkdtemp(dir=self._folder_in(_absolute(beside).parent).path))
 
-    def _workroom(self, folder: Path) -> Workroom:
-        if folder not in self._workrooms:
+    def _folder_in(self, folder: Path) -> "_StagingFolder":
+        if folder not in self._folders:
             for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
                 missing.mkdir(exist_ok=True)
                 self._created.append(missing)
-            self._workrooms[folder] = Workroom(folder)
-        return self._workrooms[folder]
+            self._folders[folder] = _StagingFolder(folder)
+        return self._folders[folder]
 
     def _files(self) -> dict[Path, Path]:
         """Return the staged file for each final one, with staged folders unpacked."""
@@ -104,14 +110,14 @@ class Staging:
     def _publish(self) -> None:
         files = self._files()
         for folder in {target.parent for target in files}:
-            self._workroom(folder)
+            self._folder_in(folder)
         with ExitStack() as turns:
-            for folder in sorted({folder.resolve() for folder in self._workrooms}):
-                turns.enter_context(turn_to_publish(folder))
+            for folder in sorted({folder.resolve() for folder in self._folders}):
+                turns.enter_context(_turn_to_publish(folder))
             self._move_in(files)
-        for workroom in self._workrooms.values():
+        for hidden in self._folders.values():
             with suppress(OSError):  # The outputs are in place, so the run has succeeded.
-                workroom.give_up_old()
+                hidden.give_up_old()
 
     def _move_in(self, files: dict[Path, Path]) -> None:
         """Move old files aside and new ones in. If a move fails, undo those before it."""
@@ -120,7 +126,7 @@ class Staging:
             for target in (*files, *self._withdrawn)
             for sidecar in ("", *_SIDECARS)
         )
-        moves = [(old, self._workroom(old.parent).old / old.name) for old in outdated if old.is_file()]
+        moves = [(old, self._folder_in(old.parent).old / old.name) for old in outdated if old.is_file()]
         moves += [(staged, target) for target, staged in files.items()]
         done: list[tuple[Path, Path]] = []
         try:
@@ -133,8 +139,8 @@ class Staging:
             raise
 
     def _clean(self) -> None:
-        for workroom in self._workrooms.values():
-            workroom.remove()
+        for hidden in self._folders.values():
+            hidden.remove()
         for folder in reversed(self._created):
             with suppress(OSError):  # It holds published files.
                 folder.rmdir()
@@ -167,3 +173,71 @@ def _absolute(path: str | os.PathLike[str]) -> Path:
 
 def _cause(error: Exception) -> str:
     return str(getattr(error, "strerror", None) or error).lower()
+
+
+class _StagingFolder:
+    """A new, hidden staging folder inside `folder`, locked for as long as it is in use.
+
+    Attributes:
+        path: The hidden folder.
+        new: Where the outputs are made.
+        old: Where earlier outputs wait while the new ones move in.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        _clear_abandoned(folder)
+        self.path = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=folder))
+        self.new, self.old = self.path / "new", self.path / "old"
+        self._lock = FileLock(self.path / "lock")
+        with suppress(OSError):  # Where there are no locks, no other run can take this one and clear up.
+            self._lock.acquire()
+        try:
+            self.new.mkdir()
+            self.old.mkdir()
+        except OSError:
+            self.remove()
+            raise
+
+    def give_up_old(self) -> None:
+        """Mark the earlier outputs as replaced, so that they are never brought back."""
+        self.old.rename(self.path / "replaced")
+
+    def remove(self) -> None:
+        """Delete the folder with all that it holds."""
+        self._lock.release()
+        _remove(self.path)
+
+
+@contextmanager
+def _turn_to_publish(folder: Path) -> Iterator[None]:
+    """Keep other runs from moving files into a folder, so that two sets of outputs never mix."""
+    lock, waited_in_vain = FileLock(folder / f"{_PREFIX}lock"), False
+    with suppress(OSError):  # A disk without locks can still take outputs.
+        waited_in_vain = not lock.acquire(_PUBLISH_WAIT_S)
+    if waited_in_vain:
+        raise TimeoutError(f"another run is still moving its files into {folder}")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _clear_abandoned(folder: Path) -> None:
+    for hidden in folder.glob(f"{_PREFIX}*"):
+        with suppress(OSError):  # It is another user's, or it has just gone.
+            if hidden.is_symlink() or not hidden.is_dir():
+                continue
+            started = (hidden / "new").is_dir() or time.time() - hidden.stat().st_mtime > _START_S
+            lock = FileLock(hidden / "lock")
+            if started and lock.acquire():
+                lock.release()
+                _remove(hidden)
+
+
+def _remove(hidden: Path) -> None:
+    """First bring back the earlier outputs that were moved aside and never replaced."""
+    with suppress(OSError):  # If they cannot be moved, they are kept where they are.
+        for old in list(hidden.glob("old/*")):
+            if not (hidden.parent / old.name).exists():
+                old.replace(hidden.parent / old.name)
+        shutil.rmtree(hidden, ignore_errors=True)

@@ -4,9 +4,13 @@ A node keeps one point in each of its voxels and hands the rest to its eight chi
 in exactly one node, and the nodes down to any depth cover the whole cloud evenly.
 """
 
-from collections.abc import Iterable, Iterator
+import json
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from tempfile import TemporaryDirectory
+from typing import Any, BinaryIO, NamedTuple
 
 import laspy
 import numpy as np
@@ -20,6 +24,27 @@ SPAN = 128
 
 _LEAF_POINTS = 50_000
 _POINTS_AT_ONCE = 200_000
+COPC_ENDING = ".copc.laz"
+_USER = "copc"
+_INFO_RECORD, _HIERARCHY_RECORD = 1, 1000
+_INFO = struct.Struct("<5d2Q2d88x")
+"""Centre, half side and spacing; the root page's offset and size; the range of GPS times."""
+_ENTRY = struct.Struct("<4iQ2i")
+"""A node's key; its chunk's offset and size; its number of points."""
+_EXTENDED_HEADER = struct.Struct("<2x16sHQ32s")
+_TABLE_POINTER_BYTES = 8
+EPT_NAME = "ept.json"
+EPT_DATA = "ept-data"
+_KINDS = {"i": "signed", "u": "unsigned", "f": "float"}
+_STANDARD = {
+    "X": ("X", "<i4"),
+    "Y": ("Y", "<i4"),
+    "Z": ("Z", "<i4"),
+    "return_number": ("ReturnNumber", "u1"),
+    "number_of_returns": ("NumberOfReturns", "u1"),
+    "classification": ("Classification", "u1"),
+}
+"""EPT's name and type of each standard field that we fill, by laspy's name."""
 
 
 class Key(NamedTuple):
@@ -116,3 +141,134 @@ class Octree:
             voxels = voxels * SPAN + np.clip(within * SPAN, 0, SPAN - 1).astype(np.int64)
             octants += (values >= side / 2 * (2 * place + 1) + self.corner[axis]) * 2**axis
         return voxels, octants
+
+
+def is_copc(path: Path) -> bool:
+    """Return whether the name promises COPC."""
+    return path.name.lower().endswith(COPC_ENDING)
+
+
+@contextmanager
+def compressor_errors() -> Iterator[None]:
+    """Raise OSError for a full disk, which the compressor reports in its own way."""
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error).__name__ == "LazrsError":
+            raise OSError(str(error)) from error
+        raise
+
+
+def write_copc(source: Path, target: Path, feedback: Feedback) -> None:
+    """Write the points and records of our LAS or LAZ file `source` as COPC. Only the order changes."""
+    import lazrs  # Plain LAS is written without it.
+
+    octree = Octree(source)
+    header = octree.header
+    layout = lazrs.LazVlr.new_for_compression(
+        header.point_format.id, header.point_format.num_extra_bytes, use_variable_size_chunks=True
+    )
+    info = _declare(header, layout.record_data())
+    with compressor_errors(), TemporaryDirectory(dir=target.parent) as scratch, target.open("wb+") as file:
+        header.write_to(file)
+        keys = _compress(octree.nodes(Path(scratch), feedback), lazrs.LasZipCompressor(file, layout))
+        file.seek(header.offset_to_point_data)
+        page = _page(keys, lazrs.read_chunk_table(file, layout), header.offset_to_point_data)
+        page_offset = _append_hierarchy(file, header, page)
+        half = octree.side / 2
+        cube = (*(octree.corner + half), half, octree.side / SPAN)
+        info.record_data = _INFO.pack(*cube, page_offset, len(page), 0, 0)
+        file.seek(0)
+        header.write_to(file, ensure_same_size=True)
+
+
+def _declare(header: laspy.LasHeader, compression: bytes) -> laspy.VLR:
+    """Make `header` that of a COPC file. Return its first record, which is filled in last."""
+    info = laspy.VLR(_USER, _INFO_RECORD, "COPC info", bytes(_INFO.size))
+    for index in reversed(range(len(header.vlrs))):
+        if header.vlrs[index].user_id in (_USER, "laszip encoded"):
+            header.vlrs.pop(index)
+    header.vlrs.insert(0, info)
+    header.vlrs.append(laspy.vlrs.known.LasZipVlr(compression))
+    header.are_points_compressed = True
+    return info
+
+
+def _compress(nodes: Iterable[tuple[Key, Records]], compressor: Any) -> list[Key]:
+    keys: list[Key] = []
+    for key, records in nodes:
+        if keys:  # Ending the last chunk too would add an empty one, on which readers fail.
+            compressor.finish_current_chunk()
+        compressor.compress_many(records.tobytes())
+        keys.append(key)
+    compressor.done()
+    return keys
+
+
+def _page(keys: Sequence[Key], chunks: Sequence[tuple[int, int]], points_offset: int) -> bytes:
+    if not keys:
+        return _ENTRY.pack(*ROOT, 0, 0, 0)
+    entries, offset = [], points_offset + _TABLE_POINTER_BYTES
+    for key, (count, size) in zip(keys, chunks, strict=True):
+        entries.append(_ENTRY.pack(*key, offset, size, count))
+        offset += size
+    return b"".join(entries)
+
+
+def _append_hierarchy(file: BinaryIO, header: laspy.LasHeader, page: bytes) -> int:
+    """Return where the page lies."""
+    start = file.seek(0, 2)
+    header.start_of_first_evlr, header.number_of_evlrs = start, 1
+    file.write(_EXTENDED_HEADER.pack(_USER.encode(), _HIERARCHY_RECORD, len(page), b"EPT hierarchy") + page)
+    return start + _EXTENDED_HEADER.size
+
+
+EPT_HIERARCHY = f"ept-hierarchy/{ROOT}.json"
+
+
+def write_ept(source: Path, folder: Path, feedback: Feedback) -> None:
+    """Write the points of our LAS, LAZ or COPC file `source` into the empty `folder`."""
+    octree = Octree(source)
+    point_format = octree.header.point_format
+    extra = {name: (name, point_format.dtype()[name].str) for name in point_format.extra_dimension_names}
+    fields = _STANDARD | extra
+    dtype = np.dtype(list(fields.values()))
+    (folder / EPT_DATA).mkdir()
+    counts = {str(ROOT): 0}
+    with TemporaryDirectory(dir=folder) as scratch:
+        for key, records in octree.nodes(Path(scratch), feedback):
+            stored = laspy.PackedPointRecord(_highest_last(records), point_format)
+            points = np.rec.fromarrays([np.asarray(stored[name]) for name in fields], dtype=dtype)
+            (folder / EPT_DATA / f"{key}.bin").write_bytes(points.tobytes())
+            counts[str(key)] = len(points)
+    (folder / EPT_HIERARCHY).parent.mkdir()
+    (folder / EPT_HIERARCHY).write_text(json.dumps(counts), "utf-8")
+    (folder / EPT_NAME).write_text(json.dumps(_description(octree, dtype), indent=1), "utf-8")
+
+
+def _highest_last(records: Records) -> Records:
+    """QGIS 3.22 draws points in their order, and roofs should cover the ground."""
+    return records.take(np.argsort(records["Z"], kind="stable"))
+
+
+def _description(octree: Octree, dtype: np.dtype[Any]) -> dict[str, Any]:
+    header = octree.header
+    schema = [
+        {"name": name, "type": _KINDS[dtype[name].kind], "size": dtype[name].itemsize}
+        for name in dtype.names or ()
+    ]
+    for axis, described in enumerate(schema[:3]):
+        described.update(scale=header.scales[axis], offset=header.offsets[axis])
+        described.update(minimum=header.mins[axis], maximum=header.maxs[axis])
+    crs_records = header.vlrs.get("WktCoordinateSystemVlr")
+    return {
+        "version": "1.0.0",
+        "dataType": "binary",
+        "hierarchyType": "json",
+        "points": int(header.point_count),
+        "span": SPAN,
+        "bounds": [*octree.corner, *(octree.corner + octree.side)],
+        "boundsConforming": [*header.mins, *header.maxs],
+        "schema": schema,
+        "srs": {"wkt": crs_records[0].string} if crs_records else {},
+    }

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from tomosar_plugin.io.styles.qml import MAGMA, RED_TO_BLUE, VIRIDIS, class_style, ramp_style
+from tomosar_plugin.io.styles import MAGMA, RED_TO_BLUE, VIRIDIS, class_style, ramp_style
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.points import UNITS, Points
 from tomosar_plugin.records.search import Search

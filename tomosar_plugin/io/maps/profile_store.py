@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.geometry.voxels import Columns, terrain_cells, upright_columns
-from tomosar_plugin.io.maps.cells import CellGrid
+from tomosar_plugin.geometry.voxels import Columns, PlacedProfiles, terrain_cells, upright_columns
+from tomosar_plugin.io.maps.cloud_rasters import CellGrid
 from tomosar_plugin.records.arrays import Floats
-from tomosar_plugin.records.placed_profiles import PlacedProfiles
 from tomosar_plugin.records.window import Window
 
 _REACH_CELLS = 3

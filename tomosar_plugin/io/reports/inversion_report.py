@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.io.clouds.las import read_header
-from tomosar_plugin.io.clouds.sample import sample_cloud
+from tomosar_plugin.io.clouds.las import read_header, sample_cloud
 from tomosar_plugin.io.reports.html_page import heading, page, percent, picture, table, text
 from tomosar_plugin.io.reports.svg_charts import Series, histogram_chart, series_chart
 from tomosar_plugin.records.search import AXIS_WORDS, MOST_SCATTERERS

@@ -18,7 +18,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 
 from tomosar_plugin.io.rasters.raster import read_layout
-from tomosar_plugin.io.styles.qml import ramp_style
+from tomosar_plugin.io.styles import ramp_style
 from tomosar_plugin.records.arrays import Complexes
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.phase_screen import PhaseScreen

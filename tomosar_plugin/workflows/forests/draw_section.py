@@ -11,8 +11,7 @@ from pyproj.exceptions import ProjError
 
 from tomosar_plugin.geometry.surface_view import MapGrid
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.maps.cube import cube_heights, map_path, read_cells
-from tomosar_plugin.io.maps.forest_rasters import FOREST_MAPS
+from tomosar_plugin.io.maps.cube import FOREST_MAPS, cube_heights, map_path, read_cells
 from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import Raster

@@ -10,7 +10,17 @@ from numpy.typing import ArrayLike
 
 from tomosar_plugin.forest.estimator import Estimator, checked_heights
 from tomosar_plugin.forest.methods import estimator_of
-from tomosar_plugin.forest.network import ForestNet
+from tomosar_plugin.forest.network import (
+    LATENT_SIZE,
+    RANGE_OPTIONS,
+    VARIANTS,
+    CorrelationNetwork,
+    ForestNet,
+    variant_of,
+)
+from tomosar_plugin.forest.network_training import USUAL_LOOKS, TrainingPlan, usual_steps
+from tomosar_plugin.forest.training_examples import PRESETS, ForestGeometry, preset_for
+from tomosar_plugin.io.model_file import cached_model, read_fitting_model
 from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -18,12 +28,13 @@ from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.signal.covariance import mean_power
 from tomosar_plugin.signal.feasibility import check_kz, warn_of_ambiguity_height
-from tomosar_plugin.workflows.forests.forest_model import forest_model
-from tomosar_plugin.workflows.running.tiles import map_tiles
+from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread
 
 _BATCH = 2048
 _KZ_SAMPLES = 1024
 _ASYMMETRY = 1e-3
+_LOOKS_FACTOR = 2.0
+"""How far either way a model serves other looks than its own: the span that the default network learns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +89,7 @@ def plan_estimator(
     if model is not None and kind is not ForestNet:
         raise InputError(f"{method} is not a network, so it takes no model. Leave the model out.")
     trained = (
-        forest_model(kz_samples, heights, settings, looks, model, feedback) if kind is ForestNet else None
+        _forest_model(kz_samples, heights, settings, looks, model, feedback) if kind is ForestNet else None
     )
     plan = EstimatorPlan(method, heights, settings, trained)
     estimator = plan.estimator(feedback)
@@ -182,3 +193,84 @@ def _check_hermitian(matrices: Complexes, first: int) -> None:
             f"The matrix of pixel {first + wrong[0]} is not a covariance: it is not Hermitian, or its "
             "power is negative. Give the mean of g g^H, with both triangles filled."
         )
+
+
+def _forest_model(
+    kz_samples: Floats,
+    heights_m: Floats,
+    settings: Mapping[str, Any],
+    looks: float | None,
+    path: str | os.PathLike[str] | None,
+    feedback: Feedback,
+) -> Model:
+    """Return the model in a file if it fits the scene, or with no file a trained one."""
+    if path is None:
+        return trained_model(kz_samples, heights_m, settings, looks, feedback)
+    if settings:
+        raise InputError(
+            f"A model is given, so it is too late to set {', '.join(settings)}. "
+            "Leave out the model to train with that, or leave that out."
+        )
+    return _fitting_model(path, kz_samples, heights_m, looks, feedback)
+
+
+def trained_model(
+    kz_samples: Floats,
+    heights_m: Floats,
+    settings: Mapping[str, Any],
+    looks: float | None,
+    feedback: Feedback,
+) -> Model:
+    """Return a model for a scene and checked settings. Training is seeded, so its result is cached."""
+    training = _training_plan(kz_samples, heights_m, settings, looks)
+    (ground_low, ground_high), (canopy_low, canopy_high) = training.ranges.ground_m, training.ranges.canopy_m
+    feedback.info(
+        f"The network expects the ground at {ground_low:g} to {ground_high:g} m and the canopy's centre at "
+        f"{canopy_low:g} to {canopy_high:g} m. For another forest, change the preset or its ranges."
+    )
+
+    def train() -> Model:
+        feedback.info(
+            f"Training {ForestNet.name} ({training.variant.name}) for this geometry and "
+            f"{training.looks} looks: {training.steps:,} steps. The model is kept for later runs."
+        )
+        with one_blas_thread():
+            return training.trained(feedback)
+
+    return cached_model([ForestNet.name, training.variant.geometry.record, training.record], train, feedback)
+
+
+def _training_plan(
+    kz_samples: Floats, heights_m: Floats, settings: Mapping[str, Any], looks: float | None
+) -> TrainingPlan:
+    if len(heights_m) < 2:
+        raise InputError(
+            f"{ForestNet.name} learns whole profiles, but one height is given. Give a range of heights."
+        )
+    geometry = ForestGeometry.of(kz_samples, heights_m)
+    kind = VARIANTS[settings.get("variant", CorrelationNetwork.name)]
+    variant = kind(geometry, settings.get("latent_size", LATENT_SIZE))
+    preset = PRESETS[preset_for(settings.get("preset"), geometry.height_m)]
+    ranges = preset.edited({name: settings.get(name) for name in RANGE_OPTIONS}).within(geometry.height_m)
+    steps = settings.get("steps", usual_steps(variant))
+    return TrainingPlan(variant, ranges, round(looks or USUAL_LOOKS), steps, settings.get("seed", 0))
+
+
+def _fitting_model(
+    path: str | os.PathLike[str],
+    kz_samples: Floats,
+    heights_m: Floats,
+    looks: float | None,
+    feedback: Feedback,
+) -> Model:
+    def misfit(model: Model) -> str | None:
+        geometry, learned = variant_of(model).geometry, float(model.training["looks"])
+        reason = geometry.misfit(kz_samples, heights_m)
+        if not reason and looks and not learned / _LOOKS_FACTOR <= looks <= learned * _LOOKS_FACTOR:
+            feedback.warn(
+                f"The model {path} was trained for {learned:g} looks, but the window holds {looks:g}, so its "
+                f"profiles will be less accurate. Train one for {looks:g} looks, or change the window."
+            )
+        return reason
+
+    return read_fitting_model(path, ForestNet.name, misfit)

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.forest.screening import incoherent, layer_outside, pixels_per_look
+from tomosar_plugin.geometry.voxels import INCOHERENT, LAYER_OUTSIDE, PlacedProfiles
 from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
-from tomosar_plugin.records.placed_profiles import INCOHERENT, LAYER_OUTSIDE, PlacedProfiles
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.covariance import window_covariance

@@ -12,6 +12,7 @@ import numpy as np
 
 from tomosar_plugin.forest.heights import HeightRule
 from tomosar_plugin.geometry.outline import Outline
+from tomosar_plugin.geometry.voxels import PlacedProfiles
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.profile_store import ProfileStore
@@ -19,15 +20,13 @@ from tomosar_plugin.io.provenance import described_stack, provenance_text
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
-from tomosar_plugin.records.placed_profiles import PlacedProfiles
 from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.forests.cube_blocks import CubeBlocks
 from tomosar_plugin.workflows.forests.profiles import plan_estimator
 from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, looks_of
-from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramOutputs, TomogramResult
+from tomosar_plugin.workflows.forests.tomogram_outputs import CubeBlocks, TomogramOutputs, TomogramResult
 from tomosar_plugin.workflows.forests.tomogram_plan import (
     plan_heights,
     plan_record,
@@ -42,8 +41,8 @@ from tomosar_plugin.workflows.running.budget import (
 )
 from tomosar_plugin.workflows.running.cluster import check_cluster
 from tomosar_plugin.workflows.running.compiling import compiling_noted
-from tomosar_plugin.workflows.running.resume import TileRun, claim_output
-from tomosar_plugin.workflows.running.tiles import thread_count
+from tomosar_plugin.workflows.running.runner import TileRun, claim_output
+from tomosar_plugin.workflows.running.threads import thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.import_stack import as_stack

@@ -12,8 +12,7 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.signal.feasibility import check_kz, warn_of_ambiguity_height
-from tomosar_plugin.workflows.forests.forest_model import trained_model
-from tomosar_plugin.workflows.forests.profiles import joined_options
+from tomosar_plugin.workflows.forests.profiles import joined_options, trained_model
 from tomosar_plugin.workflows.forests.tomogram_plan import height_ends, plan_heights
 from tomosar_plugin.workflows.inversion.train_network import stack_kz_samples
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult

@@ -21,7 +21,7 @@ from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack, StackTile
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 

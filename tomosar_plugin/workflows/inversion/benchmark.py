@@ -36,7 +36,7 @@ from tomosar_plugin.simulation.doubles import (
 from tomosar_plugin.simulation.exhaustive import ExhaustiveSearch
 from tomosar_plugin.urban.methods import method_named
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
-from tomosar_plugin.workflows.running.tiles import map_tiles, thread_count
+from tomosar_plugin.workflows.running.threads import map_tiles, thread_count
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 

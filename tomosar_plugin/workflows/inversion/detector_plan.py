@@ -31,7 +31,7 @@ from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.solvers.solver import Settings, Solver
 from tomosar_plugin.workflows.inversion.train_network import model_for, network_of
-from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread
+from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)

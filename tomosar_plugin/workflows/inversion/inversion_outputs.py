@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from tomosar_plugin.io.atomic import Staging, check_output, staged_outputs
-from tomosar_plugin.io.clouds.copc import is_copc
 from tomosar_plugin.io.clouds.display import stage_cloud
 from tomosar_plugin.io.clouds.las import Cloud, check_cloud_output, cloud_stem, write_cloud
+from tomosar_plugin.io.clouds.octree import is_copc
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.cloud_rasters import made_from, raster_path, write_map_rasters
 from tomosar_plugin.io.maps.layers import MAP_LAYERS, map_layers
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report
-from tomosar_plugin.io.styles.files import check_style, our_styles
+from tomosar_plugin.io.styles import check_style, our_styles
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.points import Points, point_fields
 from tomosar_plugin.records.search import Search

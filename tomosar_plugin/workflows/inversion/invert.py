@@ -28,8 +28,8 @@ from tomosar_plugin.workflows.running.budget import (
 )
 from tomosar_plugin.workflows.running.cluster import check_cluster
 from tomosar_plugin.workflows.running.compiling import compiling_noted
-from tomosar_plugin.workflows.running.resume import TileRun, claim_output
-from tomosar_plugin.workflows.running.tiles import thread_count
+from tomosar_plugin.workflows.running.runner import TileRun, claim_output
+from tomosar_plugin.workflows.running.threads import thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.import_stack import as_stack

@@ -16,7 +16,7 @@ from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.feasibility import check_kz
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
-from tomosar_plugin.workflows.running.tiles import map_tiles
+from tomosar_plugin.workflows.running.threads import map_tiles
 
 _BATCH = 4096
 _KZ_SAMPLES = 1024

@@ -17,7 +17,7 @@ from tomosar_plugin.signal.feasibility import check_kz, search_space, warn_of_am
 from tomosar_plugin.urban.methods import METHODS
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
 from tomosar_plugin.urban.networks.network import Network
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult
 

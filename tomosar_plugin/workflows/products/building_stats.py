@@ -8,13 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.footprints import LAYER, FootprintCopy, Footprints
-from tomosar_plugin.io.clouds.geopackage import check_replaceable
+from tomosar_plugin.io.clouds.geopackage import LAYER, FootprintCopy, Footprints, check_replaceable
 from tomosar_plugin.io.clouds.point_tiles import Key, PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
-from tomosar_plugin.io.styles.files import check_style
-from tomosar_plugin.io.styles.qml import VIRIDIS
-from tomosar_plugin.io.styles.vectors import graduated_style
+from tomosar_plugin.io.styles import VIRIDIS, check_style, graduated_style
 from tomosar_plugin.products.buildings import GROUND_REACH_M, depth_inside_m, describe_building
 from tomosar_plugin.records.arrays import Integers, Records
 from tomosar_plugin.records.errors import InputError

@@ -14,9 +14,7 @@ from tomosar_plugin.io.clouds.point_tiles import PointTiles, records
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.io.styles.files import check_style
-from tomosar_plugin.io.styles.qml import RED_TO_BLUE, VIRIDIS
-from tomosar_plugin.io.styles.vectors import graduated_style
+from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS, check_style, graduated_style
 from tomosar_plugin.products.series import displacements_mm, residual_phases
 from tomosar_plugin.records.arrays import Floats, Records
 from tomosar_plugin.records.errors import InputError

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.copc import is_copc, write_copc
-from tomosar_plugin.io.clouds.display import COPC_NAME, display_folder, withdraw_display
-from tomosar_plugin.io.clouds.ept import EPT_NAME, write_ept
+from tomosar_plugin.io.clouds.display import COPC_NAME, cloud_styles, display_folder, withdraw_display
 from tomosar_plugin.io.clouds.las import can_compress
+from tomosar_plugin.io.clouds.octree import EPT_NAME, is_copc, write_copc, write_ept
 from tomosar_plugin.io.clouds.source import CloudSource
-from tomosar_plugin.io.styles.clouds import cloud_styles
 from tomosar_plugin.records.feedback import Feedback
 
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from tomosar_plugin.io.atomic import staged_outputs
-from tomosar_plugin.io.clouds.copc import is_copc
 from tomosar_plugin.io.clouds.display import stage_cloud
 from tomosar_plugin.io.clouds.las import check_cloud_output, write_cloud
+from tomosar_plugin.io.clouds.octree import is_copc
 from tomosar_plugin.io.clouds.point_tiles import PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.provenance import recorded

@@ -12,8 +12,7 @@ from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
 from tomosar_plugin.io.maps.layers import MAP_LAYERS, MapLayer
-from tomosar_plugin.io.styles.files import check_style
-from tomosar_plugin.io.styles.qml import VIRIDIS, ramp_style
+from tomosar_plugin.io.styles import VIRIDIS, check_style, ramp_style
 from tomosar_plugin.products import isolation
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError

@@ -17,7 +17,7 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import RasterBand
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
-from tomosar_plugin.workflows.running.tiles import one_blas_thread, thread_count
+from tomosar_plugin.workflows.running.threads import one_blas_thread, thread_count
 
 MB = 2**20
 

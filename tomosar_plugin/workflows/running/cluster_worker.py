@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from tomosar_plugin.records.errors import CancelledError, InputError, TomoSARError
 from tomosar_plugin.records.feedback import Feedback
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 
 _DELIVERY_S = 5.0
 """How long a tile waits for its job, on a worker that has only just joined."""

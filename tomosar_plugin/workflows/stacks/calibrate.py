@@ -29,7 +29,7 @@ from tomosar_plugin.signal.feasibility import check_kz, search_space
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.running.budget import announce, memory_budget
 from tomosar_plugin.workflows.running.compiling import compiling_noted
-from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread, thread_count
+from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates

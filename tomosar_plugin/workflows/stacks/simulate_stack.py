@@ -15,7 +15,7 @@ from tomosar_plugin.io.demo import DEM, FOREST_FILES, KZ, TRACKS, CityFiles, wri
 from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
-from tomosar_plugin.io.styles.files import check_style
+from tomosar_plugin.io.styles import check_style
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, Relay
 from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
@@ -26,7 +26,7 @@ from tomosar_plugin.simulation.city import City
 from tomosar_plugin.simulation.city_imaging import CityImager
 from tomosar_plugin.simulation.demo_forest import DemoForest
 from tomosar_plugin.workflows.running.budget import MB, Needs, announce, memory_budget
-from tomosar_plugin.workflows.running.tiles import map_tiles, thread_count
+from tomosar_plugin.workflows.running.threads import map_tiles, thread_count
 from tomosar_plugin.workflows.stacks.build_stack import build_stack
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 

@@ -18,7 +18,7 @@ from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.feasibility import check_kz
 from tomosar_plugin.signal.steering import Space
-from tomosar_plugin.workflows.running.tiles import one_blas_thread
+from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import search_for
 
 _MOST_PIXELS = 40_000

@@ -30,7 +30,7 @@ from tomosar_plugin.io.stack.quicklook import (
     write_placed_tile,
 )
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.io.styles.files import check_style, our_styles, style_path
+from tomosar_plugin.io.styles import check_style, our_styles, style_path
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -39,7 +39,7 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_geometry import MapGeometry
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import MB, Needs, announce, memory_budget, reading_needs
-from tomosar_plugin.workflows.running.tiles import map_tiles
+from tomosar_plugin.workflows.running.threads import map_tiles
 
 _STRETCH_PERCENT = (1, 99)
 _STRETCH_SAMPLES = 200_000

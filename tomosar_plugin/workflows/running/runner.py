@@ -3,7 +3,7 @@
 import shutil
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,8 +17,24 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import sampled_seconds
 from tomosar_plugin.workflows.running.cluster import map_on_cluster
-from tomosar_plugin.workflows.running.tile_job import TileJob
-from tomosar_plugin.workflows.running.tiles import map_tiles, one_blas_thread
+from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread
+
+Result_co = TypeVar("Result_co", covariant=True)
+
+
+class TileJob(Protocol[Result_co]):
+    """Plain values that another process can be sent: no open files, threads or feedback.
+
+    What was tuned, simulated or trained is in the job, so whoever opens it gets the same results at once.
+    """
+
+    @property
+    def key(self) -> str:
+        """A digest of all that decides the results: the inputs' files, the settings and the code."""
+
+    def open(self, feedback: Feedback) -> AbstractContextManager[Callable[[Window], Result_co]]:
+        """Open the inputs, and give the function that does a tile. Threads may share it."""
+
 
 Result = TypeVar("Result")
 
