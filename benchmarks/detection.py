@@ -79,7 +79,7 @@ def _kind(pair: Pair) -> str:
 
 def save_pictures(result: Benchmark, name: str, folder: Path) -> None:
     """Write the report's figures as small PNG files."""
-    from tomosar_plugin.io.reports.benchmark_figures import detection_figure, estimates_figure
+    from tomosar_plugin.io.reports.benchmark_report import detection_figure, estimates_figure
     from tomosar_plugin.io.reports.figures import png
 
     figures = {

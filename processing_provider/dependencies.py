@@ -38,7 +38,7 @@ class Requirement:
 
 
 REQUIREMENTS = (
-    Requirement("numpy", "1.21"),
+    Requirement("numpy", "1.22"),
     Requirement("scipy", "1.8"),
     Requirement("numba", "0.59", broken="0.62"),
     Requirement("laspy", "2.5"),

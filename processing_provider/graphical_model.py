@@ -1,8 +1,10 @@
 """Graphical models that are built from the tools, so that they share the tools' labels and help."""
 
+from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsProcessing,
     QgsProcessingContext,
     QgsProcessingException,
     QgsProcessingFeedback,
@@ -13,23 +15,27 @@ from qgis.core import (
     QgsProcessingModelParameter,
     QgsProcessingMultiStepFeedback,
     QgsProcessingOutputHtml,
+    QgsProcessingOutputLayerDefinition,
     QgsProcessingOutputRasterLayer,
+    QgsProperty,
 )
 from qgis.PyQt.QtCore import QPointF
 from qgis.PyQt.QtGui import QIcon
 
-from tomosar_plugin import TomoSARError
+import tomosar_plugin as ts
 
 from .algorithms.import_stack import STACK
-from .algorithms.shared_parameters import LOAD_RESULTS
+from .algorithms.shared_parameters import DEM, LOAD_RESULTS
 from .algorithms.tool import GROUPS, help_html
 from .dependencies import installation_advice
 from .loading import group_on_completion, load_on_completion, style_on_completion
-from .model_outputs import check_model_outputs
 from .parameters import Call
 from .recipes import Recipe, Step
+from .translation import tr
+from .worker import run_on_thread
 
 _Source = QgsProcessingModelChildParameterSource
+_RASTER_ENDINGS, _CLOUD_ENDINGS = (".tif", ".tiff"), (".las", ".laz", ".copc")
 _ROW, _INPUT_ROW, _COLUMN = 130, 60, 320
 """Distances on the designer's canvas."""
 
@@ -115,8 +121,8 @@ class Model(QgsProcessingModelAlgorithm):
         log = _ErrorLog(feedback or QgsProcessingFeedback())
         call = Call(self, parameters, context, log)
         try:
-            check_model_outputs(call)
-        except (TomoSARError, OSError) as error:
+            _check_outputs(call)
+        except (ts.TomoSARError, OSError) as error:
             raise QgsProcessingException(str(error)) from None
         try:
             results: dict[str, Any] = super().processAlgorithm(parameters, context, log)
@@ -173,3 +179,37 @@ def _child(step: Step, before: Step | None, row: int) -> QgsProcessingModelChild
         output.setPosition(child.position() + QPointF(_COLUMN, _ROW / 2))
         child.setModelOutputs({step.output.name: output})
     return child
+
+
+def _check_outputs(call: Call) -> None:
+    """Refuse an output that cannot be written, that is an input of the model, or that is named twice.
+
+    This comes before the first step, since a step knows only its own inputs, and may run late.
+    """
+    outputs, stack, dem = _named_outputs(call), STACK.read(call), DEM.read(call)
+
+    def work(feedback: ts.Feedback) -> None:
+        from tomosar_plugin.io.atomic import check_output
+
+        inputs = [*([dem] if dem else []), *(ts.open_stack(stack).files if stack else ())]
+        paths = [check_output(path, suffixes=endings, inputs=inputs).resolve() for path, endings in outputs]
+        if twice := [path for path in paths if paths.count(path) > 1]:
+            raise ts.InputError(tr("Two outputs are named {file}. Give each its own.").format(file=twice[0]))
+
+    if outputs:
+        run_on_thread(work, call.feedback)
+
+
+def _named_outputs(call: Call) -> list[tuple[Path, tuple[str, ...]]]:
+    """Return each path with the endings allowed. Asking QGIS for it would also have it opened."""
+    outputs: list[tuple[Path, tuple[str, ...]]] = []
+    for parameter in call.algorithm.destinationParameterDefinitions():
+        given = call.values.get(parameter.name())
+        if isinstance(given, QgsProcessingOutputLayerDefinition):
+            given = given.sink
+        if isinstance(given, QgsProperty):
+            given = given.value(call.context.expressionContext())[0]
+        if isinstance(given, str) and given not in ("", QgsProcessing.TEMPORARY_OUTPUT):
+            endings = _RASTER_ENDINGS if parameter.type() == "rasterDestination" else _CLOUD_ENDINGS
+            outputs.append((Path(given if Path(given).suffix else given + endings[0]), endings))
+    return outputs

@@ -127,8 +127,8 @@ def _remove_outdated(layer: QgsPointCloudLayer, project: QgsProject) -> None:
 
 
 def _stylers(context: QgsProcessingContext) -> list[_Styler]:
-    finishers = (details.postProcessor() for details in context.layersToLoadOnCompletion().values())
-    return [each for each in finishers if isinstance(each, _Styler)]
+    processors = (details.postProcessor() for details in context.layersToLoadOnCompletion().values())
+    return [each for each in processors if isinstance(each, _Styler)]
 
 
 def _finish_with(context: QgsProcessingContext, source: str, styles: _Styles, visible: bool) -> None:

@@ -37,8 +37,9 @@ def tool_reference() -> str:
     described: dict[str, str] = {}
     for title, members in groups.items():
         lines += ["", f"## {title}"]
-        for tool in members:
-            lines += [line for block in _section(tool, described) for line in ("", block)]
+        for index, tool in enumerate(members):
+            base = next((other for other in members[:index] if _rows(other) <= _rows(tool)), None)
+            lines += [line for block in _section(tool, base, described) for line in ("", block)]
     return "\n".join(lines) + "\n"
 
 
@@ -47,25 +48,42 @@ def _link(tool: Any) -> str:
     return f"[{tool.displayName()}](#{anchor})"
 
 
-def _section(tool: Any, described: dict[str, str]) -> Iterator[str]:
-    """Yield a tool's paragraphs. `described` holds a link to the tool under which each row stands."""
+def _section(tool: Any, base: Any, described: dict[str, str]) -> Iterator[str]:
+    """Yield a tool's paragraphs.
+
+    Args:
+        tool: The tool.
+        base: An earlier tool that has nothing which this one lacks, or None. Nothing of it is repeated.
+        described: A link to the tool under which each row stands.
+    """
+    told = {*_rows(base), *base.shortHelpString().splitlines()} if base else set()
     yield f"### {tool.displayName()}"
     yield f"`{tool.id()}`"
-    yield " ".join(tool.shortHelpString().splitlines())
+    yield " ".join(line for line in tool.shortHelpString().splitlines() if line not in told)
+    if base:
+        yield f"It has the use, parameters and results of {_link(base)}."
     rows, shared = [], dict[str, list[str]]()
     for parameter in tool.parameterDefinitions():
-        if (row := _row(parameter)) in described:
-            shared.setdefault(described[row], []).append(f"`{parameter.name()}`")
-        else:
+        if (row := _row(parameter)) not in described:
             described[row] = _link(tool)
             rows.append(row)
+        elif row not in told:
+            shared.setdefault(described[row], []).append(f"`{parameter.name()}`")
     if rows:
         yield "\n".join(["| Parameter | Label | Default | Meaning |", "|---|---|---|---|", *rows])
     if shared:
         yield "\n".join(f"- As in {link}: {', '.join(names)}" for link, names in shared.items())
-    results = [each for each in tool.outputDefinitions() if not tool.parameterDefinition(each.name())]
-    if results:
-        yield f"Further results: {', '.join(f'`{each.name()}` ({each.description()})' for each in results)}."
+    if results := [result for result in _results(tool) if result not in told]:
+        yield f"Further results: {', '.join(results)}."
+
+
+def _rows(tool: Any) -> set[str]:
+    return {*map(_row, tool.parameterDefinitions()), *_results(tool)}
+
+
+def _results(tool: Any) -> list[str]:
+    further = [each for each in tool.outputDefinitions() if not tool.parameterDefinition(each.name())]
+    return [f"`{each.name()}` ({each.description()})" for each in further]
 
 
 def _row(parameter: Any) -> str:

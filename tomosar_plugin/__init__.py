@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from tomosar_plugin.workflows.forests.train_forest_network import (
         train_forest_network as train_forest_network,
     )
-    from tomosar_plugin.workflows.inspection.find_pixel import find_pixel as find_pixel
     from tomosar_plugin.workflows.inspection.inspect_pixel import inspect_pixel as inspect_pixel
+    from tomosar_plugin.workflows.inspection.inspect_place import find_pixel as find_pixel
     from tomosar_plugin.workflows.inspection.stack_report import StackReportResult as StackReportResult
     from tomosar_plugin.workflows.inspection.stack_report import stack_report as stack_report
     from tomosar_plugin.workflows.inversion.benchmark import BenchmarkResult as BenchmarkResult
@@ -82,7 +82,7 @@ _HOMES = {
     "default_search": "workflows.stacks.defaults",
     "draw_section": "workflows.forests.draw_section",
     "filter_cloud": "workflows.products.filter_cloud",
-    "find_pixel": "workflows.inspection.find_pixel",
+    "find_pixel": "workflows.inspection.inspect_place",
     "import_stack": "workflows.stacks.import_stack",
     "inspect_pixel": "workflows.inspection.inspect_pixel",
     "invert": "workflows.inversion.invert",

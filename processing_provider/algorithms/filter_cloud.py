@@ -16,7 +16,7 @@ SETTINGS: dict[str, Parameter] = {
     "min_coherence": Number(
         "MIN_COHERENCE",
         tr("Least coherence"),
-        tr("Drops points whose pixel fits its model worse, from 0 to 1. No limit if left out."),
+        tr("Drops points whose pixel fits worse: its temporal coherence, 0 to 1. No limit if left out."),
         optional=True,
         minimum=0,
         maximum=1,

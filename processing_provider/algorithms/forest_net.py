@@ -7,8 +7,7 @@ from typing import Any
 from ..parameters import Call, Parameter
 from ..translation import tr
 from .forest_profiles import ForestProfiles
-from .forest_training_parameters import TRAINING_PARAMETERS, read_training
-from .network_parameters import MODEL
+from .network_parameters import MODEL, TRAINING_PARAMETERS, read_training
 
 FOREST_MODEL = replace(
     MODEL,

@@ -43,7 +43,8 @@ DETECTION: Options = {
         "FALSE_ALARM",
         tr("False-alarm rate"),
         tr(
-            "The chance, up to 0.5, that a pixel gets more scatterers than it has. Higher finds fainter ones."
+            "The chance, up to 0.5, that a pixel gets more scatterers than it has. Higher finds fainter "
+            "ones. The thresholds hold it whatever the noise: a constant false-alarm rate (CFAR)."
         ),
         default=ts.Detection.false_alarm,
         minimum=FALSE_ALARM_SPAN[0],

@@ -16,8 +16,8 @@ class Sl1mmer(Inversion):
     title = tr("Invert with SL1MMER")
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel with SL1MMER: a converged L1 "
-        "solution, then model selection and an unbiased estimate. It is the established reference, and "
-        "slower than HyperLISTA-ABT."
+        "solution, then a test of how many are real (a generalised likelihood ratio test, GLRT) and an "
+        "unbiased estimate. It is the established reference, and slower than HyperLISTA-ABT."
     )
     options: ClassVar[Options] = {
         "penalty_factor": Number(

@@ -17,7 +17,7 @@ class SvdWiener(Inversion):
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel, starting from the linear "
         "SVD-Wiener profile. That profile does not separate scatterers within one resolution cell; the "
-        "refinement that follows it does."
+        "fit that follows it, by non-linear least squares, does."
     )
     options: ClassVar[Options] = {
         "regularisation": Number(

@@ -8,8 +8,13 @@ import tomosar_plugin as ts
 from ..parameters import Call, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
-from .forest_training_parameters import TRAINING_PARAMETERS, read_training
-from .network_parameters import MODEL_OUTPUT, TRAINING_OUTPUTS, training_results
+from .network_parameters import (
+    MODEL_OUTPUT,
+    TRAINING_OUTPUTS,
+    TRAINING_PARAMETERS,
+    read_training,
+    training_results,
+)
 from .search_parameters import FOREST_HEIGHTS
 from .shared_parameters import STACK_INPUT
 from .tool import Results, Tool

@@ -14,6 +14,9 @@ def test_the_tool_reference_is_current():
 
 def test_each_section_names_all_parameters_and_results_of_its_tool():
     sections = {part.split("`")[1]: part for part in tool_reference().split("\n### ")[1:]}
+    titled = {part.splitlines()[0]: part for part in sections.values()}
+    for name, part in sections.items():
+        sections[name] += "".join(titled[base] for base in re.findall(r"and results of \[(.*?)\]", part))
     for tool in QgsApplication.processingRegistry().providerById("tomosar").algorithms():
         names = [each.name() for each in tool.parameterDefinitions() + tool.outputDefinitions()]
         assert [name for name in names if f"`{name}`" not in sections[tool.id()]] == []

@@ -7,7 +7,7 @@ from pathlib import Path
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.model_file import SUFFIX, write_model
 from tomosar_plugin.io.optional import check_drawing
-from tomosar_plugin.io.reports.loss_curve import draw_loss_curve
+from tomosar_plugin.io.reports.figures import draw_loss_curve
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.trained_model import Model
 

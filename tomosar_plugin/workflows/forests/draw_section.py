@@ -15,7 +15,7 @@ from tomosar_plugin.io.maps.cube import FOREST_MAPS, cube_heights, map_path, rea
 from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.rasters.raster import Raster
-from tomosar_plugin.io.reports.section_picture import SUFFIXES, draw_section_picture
+from tomosar_plugin.io.reports.figures import SUFFIXES, draw_section_picture
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback

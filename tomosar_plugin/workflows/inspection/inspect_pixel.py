@@ -52,6 +52,14 @@ def inspect_pixel(
     Raises:
         InputError: The pixel is outside the stack or has no data, or an input cannot be used.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        A pixel with layover, whose two scatterers are also the cloud's points there:
+
+        >>> import tomosar_plugin as ts
+        >>> pixel = ts.inspect_pixel("city.tif", 18, 1, cloud="city.laz")
+        >>> [round(scatterer["height_m"]) for scatterer in pixel.scatterers]
+        [6, 5]
     """
     feedback = feedback or Feedback()
     stack = as_stack(stack, feedback)

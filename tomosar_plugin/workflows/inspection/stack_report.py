@@ -11,7 +11,7 @@ import numpy as np
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.reports.html_page import SUFFIXES
-from tomosar_plugin.io.reports.stack_advice import StackFacts, advice
+from tomosar_plugin.io.reports.stack_page import StackFacts, advice, stack_page
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.feedback import Feedback
@@ -60,11 +60,15 @@ def stack_report(
     Raises:
         InputError: The stack or the output cannot be used.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> result = ts.stack_report("city.tif", "report.html")
+        >>> round(result.resolution["height_m"]), round(result.precision["height_m"], 1)
+        (20, 0.7)
     """
     feedback = feedback or Feedback()
     check_drawing()
-    from tomosar_plugin.io.reports.stack_report import stack_page
-
     stack = as_stack(stack, feedback)
     target = check_output(output, suffixes=SUFFIXES, inputs=stack.files)
     search, (kz, baselines_m, resolutions_m) = default_search(stack), _median_geometry(stack)
