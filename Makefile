@@ -42,8 +42,10 @@ benchmark: setup ## Time the methods beside other solvers; ARGS names a GAMMA st
 	$(PYTHON) -m pip install --quiet -c .venv/constraints.txt -r scripts/requirements-benchmark.txt
 	$(PYTHON) -m benchmarks.speed $(ARGS)
 
-docs: setup ## Write docs/tools.md from the tools' own help
+docs: setup ## Write docs/tools.md, and build the manual with the API reference in build/docs/
+	$(PYTHON) -m pip install --quiet -c .venv/constraints.txt -r scripts/requirements-docs.txt
 	$(PYTHON) -m scripts.tool_reference docs/tools.md
+	$(PYTHON) -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir .cache/sphinx docs build/docs
 
 zip: ## Build the installable plugin in dist/
 	python3 -m scripts.build_zip dist
