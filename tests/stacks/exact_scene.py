@@ -53,10 +53,10 @@ class Scene:
         heading = np.radians(self.heading_deg)
         side = 1 if self.look_side == "right" else -1
         away = side * (np.cos(heading) * east - np.sin(heading) * np.cross(up, east))
-        sight = np.cos(np.radians(35)) * up - np.sin(np.radians(35)) * away
-        range_m = np.roots([1, 2 * centre @ sight, centre @ centre - RADIUS_M**2]).max()
-        outward = unit(centre + range_m * sight)
-        forward = side * unit(np.cross(outward, -sight))
+        line_of_sight = np.cos(np.radians(35)) * up - np.sin(np.radians(35)) * away
+        range_m = np.roots([1, 2 * centre @ line_of_sight, centre @ centre - RADIUS_M**2]).max()
+        outward = unit(centre + range_m * line_of_sight)
+        forward = side * unit(np.cross(outward, -line_of_sight))
         return outward, forward, side * np.cross(forward, outward), range_m
 
     @property

@@ -137,14 +137,14 @@ def geometry(scene):
 
 
 def signed_baselines_m(scene, index, *, always_right=True):
-    """ISCE2's grid: the sign of (sight x baseline) . velocity, for a target on the right of the track."""
+    """ISCE2's grid: the sign of (line of sight x baseline) . velocity, for a target right of the track."""
     seconds = np.indices(scene.shape)[0] * ROW_S
     origin = sensor(scene, REFERENCE, seconds)
-    sight = scene.ground - origin
+    line_of_sight = scene.ground - origin
     if always_right and scene.look_side == "left":
-        sight = sight - 2 * (sight @ scene.frame[2])[..., None] * scene.frame[2]
-    sight /= np.linalg.norm(sight, axis=-1, keepdims=True)
-    return np.cross(sight, sensor(scene, index, seconds) - origin) @ scene.frame[1]
+        line_of_sight = line_of_sight - 2 * (line_of_sight @ scene.frame[2])[..., None] * scene.frame[2]
+    line_of_sight /= np.linalg.norm(line_of_sight, axis=-1, keepdims=True)
+    return np.cross(line_of_sight, sensor(scene, index, seconds) - origin) @ scene.frame[1]
 
 
 def write_grids(merged, scene):

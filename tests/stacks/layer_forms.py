@@ -37,10 +37,10 @@ class Layers:
         self.interferograms = self.images[REFERENCE] * self.images.conj()
         self.degrees = geodetic(scene.ground)
         outward, _, aside, range_m = scene.frame
-        sight = (
+        line_of_sight = (
             RADIUS_M * outward - TO_ECEF.transform(scene.longitude, scene.latitude, scene.ground_m)
         ) / range_m
-        self.baselines_m = np.array(OFFSETS_M) @ [sight @ outward, -sight @ aside]
+        self.baselines_m = np.array(OFFSETS_M) @ [line_of_sight @ outward, -line_of_sight @ aside]
         self.viewing = ts.Viewing(WAVELENGTH_M, range_m, 35, scene.heading_deg, scene.look_side)
 
     @cached_property

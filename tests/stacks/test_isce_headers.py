@@ -13,7 +13,7 @@ from isce_folders import component, save, shelved_frame
 
 import tomosar_plugin as ts
 from tomosar_plugin.geometry.orbit_view import OrbitView
-from tomosar_plugin.io.formats.isce.geometry import PixelBands, Sight
+from tomosar_plugin.io.formats.isce.geometry import LineOfSight, PixelBands
 from tomosar_plugin.io.formats.isce.merged import open_image
 from tomosar_plugin.io.formats.isce.metadata import (
     Component,
@@ -138,9 +138,14 @@ def test_real_angles_of_alos_give_its_orbit(data):
     images = [
         open_image(data / f"isce2-geometry/alos/{name}_alos.rdr") for name in ("lon", "lat", "hgt", "los")
     ]
-    sight = Sight(PixelBands(data, images[0].shape, *(band for image in images for band in image.bands)))
-    assert (sight.look_side, sight.heading_deg) == ("right", pytest.approx(349, abs=1))
-    sensor_ecef = sight.ground_ecef[:, sight.centre] + sight.centre_range_m * sight.to_sensor[:, sight.centre]
+    line_of_sight = LineOfSight(
+        PixelBands(data, images[0].shape, *(band for image in images for band in image.bands))
+    )
+    assert (line_of_sight.look_side, line_of_sight.heading_deg) == ("right", pytest.approx(349, abs=1))
+    sensor_ecef = (
+        line_of_sight.ground_ecef[:, line_of_sight.centre]
+        + line_of_sight.centre_range_m * line_of_sight.to_sensor[:, line_of_sight.centre]
+    )
     assert np.linalg.norm(sensor_ecef) == pytest.approx(6_378_137 + 691_650, abs=10_000)  # As JAXA states it.
 
 

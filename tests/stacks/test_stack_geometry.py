@@ -84,8 +84,8 @@ def test_on_a_map_kz_follows_the_range_and_incidence_of_a_true_orbit():
     kz = view.phase_and_kz(np.ones(3), np.arange(3.0), np.full(3, 500.0))[1][:, 1]
     points = view.circles(np.ones(3), np.arange(3.0), np.full(3, 500.0)).point_at(np.full(3, 500.0)).T
     within = points - np.outer(points @ scene.frame[2], scene.frame[2])
-    sight = 6_890_000 * within / np.linalg.norm(within, axis=1, keepdims=True) - points
-    range_m = np.linalg.norm(sight, axis=1)
-    cosine = geodetic(points + sight / range_m[:, None])[2] - geodetic(points)[2]
+    line_of_sight = 6_890_000 * within / np.linalg.norm(within, axis=1, keepdims=True) - points
+    range_m = np.linalg.norm(line_of_sight, axis=1)
+    cosine = geodetic(points + line_of_sight / range_m[:, None])[2] - geodetic(points)[2]
     assert kz == pytest.approx(400 * np.pi / (WAVELENGTH_M * range_m * np.sqrt(1 - cosine**2)), rel=1e-3)
     assert kz[0] > 1.05 * kz[2]

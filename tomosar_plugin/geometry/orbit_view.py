@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.geometry.block_polynomial import BlockPolynomial, block_of, groups
+from tomosar_plugin.geometry.block_polynomial import BlockPolynomial, block_of, groups, polynomial
 from tomosar_plugin.geometry.earth import dot, length, to_geodetic, unit, upward
 from tomosar_plugin.geometry.range_circle import RangeCircles
 from tomosar_plugin.records.arrays import Floats
@@ -17,7 +16,6 @@ _SLAB_PER_RANGE = 0.01
 
 _CACHED_POLYNOMIALS = 256
 
-polynomial: Any = np.polynomial.polynomial  # NumPy 1 gives it no types.
 
 FEWEST_STATE_VECTORS = 4
 
@@ -43,7 +41,7 @@ class OrbitView:
         middle_s = geometry.first_row_time_s + duration_s / 2
         self._reference = Tracks([geometry.orbits[reference_index]], [middle_s], duration_s)
         middle_ecef = self._reference.state(np.array([[middle_s]]))
-        middles_s = [nearest_time(orbit, middle_ecef) for orbit in geometry.orbits]
+        middles_s = [_nearest_time(orbit, middle_ecef) for orbit in geometry.orbits]
         middles_s[reference_index] = middle_s
         self.tracks = Tracks(geometry.orbits, middles_s, duration_s)
         self._polynomial = lru_cache(_CACHED_POLYNOMIALS)(self._fit)
@@ -73,7 +71,12 @@ class OrbitView:
         return np.array([rows, (range_m - geometry.near_range_m) / geometry.range_spacing_m])
 
     def exact_phase(self, rows: Floats, columns: Floats, surface_m: Floats) -> Floats:
-        """Return the phase of points in each image less that in the reference, (images, points)."""
+        r"""Return the phase of points in each image less that in the reference, (images, points).
+
+        With :math:`R_n` the range at zero Doppler from the orbit of image :math:`n`:
+
+        .. math:: \phi_n = -\frac{4 \pi}{\lambda} (R_n - R_\mathrm{ref})
+        """
         point_ecef = self.circles(rows, columns, surface_m).point_at(surface_m)
         ranges_m = length(self.tracks.closest_position(point_ecef) - point_ecef[:, None])
         return np.asarray(-self._wavenumber * (ranges_m - ranges_m[self._reference_index]))
@@ -140,9 +143,9 @@ class Tracks:
         """Return when each track is closest to each of the points, which are (3, points)."""
         times_s = self._middle_s + np.zeros(point_ecef.shape[1])
         for _ in range(_NEWTON_STEPS):
-            sight, velocity = point_ecef[:, None] - self.state(times_s), self.state(times_s, 1)
-            slope = dot(velocity, velocity) - dot(sight, self.state(times_s, 2))
-            times_s = times_s + dot(sight, velocity) / slope
+            line_of_sight, velocity = point_ecef[:, None] - self.state(times_s), self.state(times_s, 1)
+            slope = dot(velocity, velocity) - dot(line_of_sight, self.state(times_s, 2))
+            times_s = times_s + dot(line_of_sight, velocity) / slope
         return np.asarray(times_s)
 
     def closest_position(self, point_ecef: Floats) -> Floats:
@@ -150,6 +153,6 @@ class Tracks:
         return self.state(self.zero_doppler_time(point_ecef))
 
 
-def nearest_time(orbit: Orbit, point_ecef: Floats) -> float:
+def _nearest_time(orbit: Orbit, point_ecef: Floats) -> float:
     """Return the time of the state vector that is nearest to one point."""
     return orbit.times_s[int(np.argmin(np.linalg.norm(orbit.positions_m - point_ecef.ravel(), axis=1)))]

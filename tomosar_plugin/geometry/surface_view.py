@@ -57,10 +57,16 @@ class SurfaceView(ABC):
 
     def circles(self, rows: Floats, columns: Floats, surface_m: Floats) -> RangeCircles:
         """Return the range circles through the pixels on the surface that they were geocoded to."""
-        return self._sight(rows, columns, surface_m)[1]
+        return self._points_and_circles(rows, columns, surface_m)[1]
 
     def phase_and_kz(self, rows: Floats, columns: Floats, surface_m: Floats) -> tuple[None, Floats]:
-        """Return no phase, as the images are flattened, and kz as (points, images), NaN in whole pixels."""
+        r"""Return no phase, as the images are flattened, and kz as (points, images), NaN in whole pixels.
+
+        Unless bands hold it, kz follows from the perpendicular baseline :math:`b_n`, and from the pixel's
+        slant range :math:`R` and incidence angle :math:`\theta`:
+
+        .. math:: k_{z,n} = \frac{4 \pi b_n}{\lambda R \sin\theta}
+        """
         if not self._kz:
             return None, np.outer(self._kz_per_baseline(rows, columns, surface_m), self._baselines_m)
         kz = np.array([band(rows, columns) if band else np.zeros(len(rows)) for band in self._kz]).T
@@ -76,10 +82,12 @@ class SurfaceView(ABC):
         return kz / self._kz_per_baseline(rows, columns, surface_m)[:, None]
 
     def _kz_per_baseline(self, rows: Floats, columns: Floats, surface_m: Floats) -> Floats:
-        point_ecef, circles = self._sight(rows, columns, surface_m)
+        point_ecef, circles = self._points_and_circles(rows, columns, surface_m)
         return np.asarray(self._wavenumber / (circles.range_m * circles.incidence_sine(point_ecef)))
 
-    def _sight(self, rows: Floats, columns: Floats, surface_m: Floats) -> tuple[Floats, RangeCircles]:
+    def _points_and_circles(
+        self, rows: Floats, columns: Floats, surface_m: Floats
+    ) -> tuple[Floats, RangeCircles]:
         """Return the pixels' Earth-fixed points, and the range circles through them."""
         longitude, latitude = self.ground(rows, columns, surface_m)
         point_ecef = to_ecef(longitude, latitude, surface_m)
@@ -186,8 +194,10 @@ class PixelView(SurfaceView):
         middle = self.ground(self._last[0] / 2, self._last[1] / 2, np.zeros(1))
         return middle if np.isfinite(middle).all() else to_geodetic(plane[:, :1])[:2], plane[:, 1:]
 
-    def _sight(self, rows: Floats, columns: Floats, surface_m: Floats) -> tuple[Floats, RangeCircles]:
-        point_ecef, circles = super()._sight(rows, columns, surface_m)
+    def _points_and_circles(
+        self, rows: Floats, columns: Floats, surface_m: Floats
+    ) -> tuple[Floats, RangeCircles]:
+        point_ecef, circles = super()._points_and_circles(rows, columns, surface_m)
         if not (self._incidence or self._range or self._azimuth):
             return point_ecef, circles
 
@@ -196,13 +206,13 @@ class PixelView(SurfaceView):
             return np.where(values > 0, values, np.nan)
 
         east, north, up = local_axes(to_geodetic(point_ecef)[:2])
-        sight = unit(circles.sensor_ecef - point_ecef)
-        cosine = np.cos(np.radians(positive(self._incidence))) if self._incidence else dot(sight, up)
+        line_of_sight = unit(circles.sensor_ecef - point_ecef)
+        cosine = np.cos(np.radians(positive(self._incidence))) if self._incidence else dot(line_of_sight, up)
         if self._azimuth:
             azimuth = np.radians(self._azimuth(rows, columns))
             level = np.cos(azimuth) * north - np.sin(azimuth) * east
         else:
-            level = unit(sight - dot(sight, up) * up)
+            level = unit(line_of_sight - dot(line_of_sight, up) * up)
         range_m = positive(self._range) if self._range else length(circles.sensor_ecef - point_ecef)
         sensor_ecef = point_ecef + range_m * (cosine * up + np.sqrt(1 - cosine**2) * level)
         return point_ecef, self._arc.circles_from(sensor_ecef, point_ecef)
@@ -226,13 +236,11 @@ class FlightArc:
         heading, incidence = np.radians([viewing.heading_deg, viewing.incidence_deg])
         forward = np.sin(heading) * east + np.cos(heading) * north
         away = np.cross(forward, up, axis=0) * (1 if viewing.look_side == "right" else -1)
-        point_ecef, sight = (
-            to_ecef(degrees[0], degrees[1], height_m),
-            np.cos(incidence) * up - np.sin(incidence) * away,
-        )
+        point_ecef = to_ecef(degrees[0], degrees[1], height_m)
+        line_of_sight = np.cos(incidence) * up - np.sin(incidence) * away
         orbiting = viewing.slant_range_m >= _ORBITAL_RANGE_M
         self._hub_ecef = np.zeros((3, 1)) if orbiting else point_ecef - MEAN_RADIUS_M * up
-        sensor_ecef = point_ecef + viewing.slant_range_m * sight
+        sensor_ecef = point_ecef + viewing.slant_range_m * line_of_sight
         spoke = sensor_ecef - self._hub_ecef
         self._radius_m = length(spoke)
         self._axis = unit(np.cross(spoke, self.circles_from(sensor_ecef, point_ecef).forward, axis=0))
@@ -247,7 +255,7 @@ class FlightArc:
 
     def circles_from(self, sensor_ecef: Floats, point_ecef: Floats) -> RangeCircles:
         """Return the range circles through points from given antennas, which fly around the same centre."""
-        sight = sensor_ecef - point_ecef
-        forward = unit(np.cross(sight, sensor_ecef - self._hub_ecef, axis=0))
+        line_of_sight = sensor_ecef - point_ecef
+        forward = unit(np.cross(line_of_sight, sensor_ecef - self._hub_ecef, axis=0))
         side = 1 if self._look_side == "right" else -1
-        return RangeCircles(sensor_ecef, side * forward, length(sight), self._look_side)
+        return RangeCircles(sensor_ecef, side * forward, length(line_of_sight), self._look_side)

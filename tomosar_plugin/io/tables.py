@@ -22,11 +22,11 @@ _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?\s*(rad.*)?", re.IG
 
 TableSource = Path | Table
 
-METRES = {"": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048}
-METRES |= dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0)
-DATE_ORDERS = {"": "", "utc": "", "yyyymmdd": "ymd", "ddmmyyyy": "dmy", "mmddyyyy": "mdy"}
-DATE_ORDERS |= {"yymmdd": "ymd", "ddmmyy": "dmy", "mmddyy": "mdy"}
-TEMPERATURE_SCALES = {"": "", "deg": "", "degrees": ""} | {
+_METRES = {"": 1.0, "km": 1000.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048}
+_METRES |= dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0)
+_DATE_ORDERS = {"": "", "utc": "", "yyyymmdd": "ymd", "ddmmyyyy": "dmy", "mmddyyyy": "mdy"}
+_DATE_ORDERS |= {"yymmdd": "ymd", "ddmmyy": "dmy", "mmddyy": "mdy"}
+_TEMPERATURE_SCALES = {"": "", "deg": "", "degrees": ""} | {
     prefix + spelling: scale[0]
     for scale in ("celsius", "kelvin", "fahrenheit")
     for spelling in (scale, scale[0])
@@ -37,13 +37,13 @@ _KINDS: dict[str, tuple[str, Mapping[str, object]]] = {
     "date": (
         "date acquisitiondate acqdate dateofacquisition imagedate scenedate datetime acquisitiontime "
         "yyyymmdd secondarydate slavedate date2 secondary slave timestamp datum fecha",
-        DATE_ORDERS,
+        _DATE_ORDERS,
     ),
-    "reference date": ("referencedate refdate masterdate date1", DATE_ORDERS),
+    "reference date": ("referencedate refdate masterdate date1", _DATE_ORDERS),
     "baseline": (
         "bperp perpendicularbaseline perpbaseline baselineperp baselineperpendicular normalbaseline "
         "pbase bn bp spatialbaseline baseline",
-        METRES,
+        _METRES,
     ),
     "file": (
         "file filename filepath path image imagefile imagename layer layername raster slc name",
@@ -53,7 +53,7 @@ _KINDS: dict[str, tuple[str, Mapping[str, object]]] = {
     "kz": ("kzfile kzraster kzpath kz", {"": ""}),
     "temperature": (
         "temperature airtemperature temp airtemp tair t2m temperatur temperatura",
-        TEMPERATURE_SCALES,
+        _TEMPERATURE_SCALES,
     ),
 }
 """For each column its headings, best first, as letters and digits alone, and the units that may follow."""
@@ -65,7 +65,7 @@ _EARTHLY_C = (-90.0, 70.0)
 _TO_CELSIUS = {"c": (0.0, 1.0), "k": (273.15, 1.0), "f": (32.0, 1.8)}
 """Each scale's freezing point, and its degrees per degree Celsius."""
 
-Rows = list[tuple[int, list[str]]]
+_Rows = list[tuple[int, list[str]]]
 """Rows that are not empty: the number of each one's line, and its trimmed cells."""
 
 
@@ -101,7 +101,7 @@ def read_acquisitions(source: TableSource, *, has_kz: bool = False) -> list[Acqu
     a kz column of numbers is left out.
     """
     needs = [{"date", "baseline"}, {"file", "kz"}] + ([{"date"}, {"file"}, {"band"}] if has_kz else [])
-    columns = read_columns(source, needs, "file, date and bperp_m")
+    columns = _read_columns(source, needs, "file, date and bperp_m")
     lines = next(iter(columns.values())).lines
     if len(lines) > MOST_IMAGES:
         raise InputError(f"The table {source} has {len(lines)} rows. Give at most {MOST_IMAGES} images.")
@@ -109,12 +109,12 @@ def read_acquisitions(source: TableSource, *, has_kz: bool = False) -> list[Acqu
     fields: dict[str, list[Any]] = {kind: given[kind].cells for kind in {"file", "band", "kz"} & given.keys()}
     if "date" in columns and "baseline" in columns and not (has_kz or _are_names(fields.get("kz", []))):
         given["date"] = columns["date"]
-        fields["baseline_m"] = read_metres(columns["baseline"])
+        fields["baseline_m"] = _read_metres(columns["baseline"])
         fields.pop("kz", None)
     for kind in {"date", "reference date"} & given.keys():
-        fields[kind.replace(" ", "_")] = read_dates(given[kind], fields.get("file", ()))
+        fields[kind.replace(" ", "_")] = _read_dates(given[kind], fields.get("file", ()))
     if "temperature" in given:
-        fields["temperature_c"] = read_celsius(given["temperature"])
+        fields["temperature_c"] = _read_celsius(given["temperature"])
     return [
         Acquisition(line, **{name: values[index] for name, values in fields.items()})
         for index, line in enumerate(lines)
@@ -133,13 +133,13 @@ def read_temperatures(path: TableSource, dates: Sequence[datetime.date]) -> tupl
     Raises:
         InputError: If a date has no temperature, or several.
     """
-    columns = read_columns(path, [{"date", "temperature"}], "date and temperature_c")
-    days = read_dates(columns["date"], columns["file"].cells if "file" in columns else ())
+    columns = _read_columns(path, [{"date", "temperature"}], "date and temperature_c")
+    days = _read_dates(columns["date"], columns["file"].cells if "file" in columns else ())
     wanted = set(dates)
     needed = [index for index, day in enumerate(days) if day in wanted]
     found: dict[datetime.date, float] = {}
     column = columns["temperature"].only(needed)
-    for position, (index, value) in enumerate(zip(needed, read_celsius(column), strict=True)):
+    for position, (index, value) in enumerate(zip(needed, _read_celsius(column), strict=True)):
         if found.setdefault(days[index], value) != value:
             raise column.refusal(
                 position, f", a second one for {days[index]}. Keep that of the image's hour."
@@ -153,7 +153,7 @@ def read_temperatures(path: TableSource, dates: Sequence[datetime.date]) -> tupl
 
 
 @dataclass(frozen=True)
-class Column:
+class _Column:
     """The cells under a heading, with the number of each one's line, and the unit or date order it states."""
 
     table: str
@@ -162,7 +162,7 @@ class Column:
     lines: list[int]
     cells: list[str]
 
-    def only(self, indices: list[int]) -> "Column":
+    def only(self, indices: list[int]) -> "_Column":
         """Return the column of some rows."""
         return replace(self, lines=[self.lines[i] for i in indices], cells=[self.cells[i] for i in indices])
 
@@ -173,7 +173,7 @@ class Column:
         )
 
 
-def read_columns(source: TableSource, needs: Iterable[set[str]], example: str) -> dict[str, Column]:
+def _read_columns(source: TableSource, needs: Iterable[set[str]], example: str) -> dict[str, _Column]:
     """Return a table's columns by kind.
 
     Args:
@@ -182,9 +182,9 @@ def read_columns(source: TableSource, needs: Iterable[set[str]], example: str) -
         example: Good headings, for the message if there is no such row.
     """
     if isinstance(source, Table):
-        cuts = [filled([(line, list(map(_text, row))) for line, row in enumerate(source.rows, 1)])]
+        cuts = [_filled([(line, list(map(_text, row))) for line, row in enumerate(source.rows, 1)])]
     else:
-        cuts = list(splittings(read_text(source)))
+        cuts = list(_splittings(read_text(source)))
     for needed in needs:
         options = [option for rows in cuts if (option := _headed(source, rows, needed))]
         if options:
@@ -203,7 +203,7 @@ def _text(cell: object) -> str:
     return text.removesuffix(".0").replace("nan", "") if isinstance(cell, float) else text
 
 
-def _headed(source: TableSource, rows: Rows, needed: set[str]) -> tuple[_Found, Rows] | None:
+def _headed(source: TableSource, rows: _Rows, needed: set[str]) -> tuple[_Found, _Rows] | None:
     """Return the columns' indices and units, and the rows from the headings on."""
     for position, (_, headings) in enumerate(rows[:_LINES_ABOVE_HEADINGS]):
         candidates = _candidates(headings)
@@ -234,7 +234,7 @@ def _plain(heading: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"(?<=[\W_])in(?=[\W_])", "", text))
 
 
-def _columns(source: TableSource, found: _Found, rows: Rows) -> dict[str, Column]:
+def _columns(source: TableSource, found: _Found, rows: _Rows) -> dict[str, _Column]:
     headings = rows[0][1]
     body = [
         (line, cells + [""] * len(headings))
@@ -251,7 +251,7 @@ def _columns(source: TableSource, found: _Found, rows: Rows) -> dict[str, Column
             )
     lines = [line for line, _ in body]
     return {
-        kind: Column(str(source), kind, unit, lines, [cells[index] for _, cells in body])
+        kind: _Column(str(source), kind, unit, lines, [cells[index] for _, cells in body])
         for kind, (index, unit) in found.items()
     }
 
@@ -276,10 +276,10 @@ def _agree(kind: str, first: str, second: str) -> bool:
     return not first or meanings[first] == meanings[second]
 
 
-def read_dates(column: Column, names: Sequence[str] = ()) -> list[date]:
+def _read_dates(column: _Column, names: Sequence[str] = ()) -> list[date]:
     """Read dates in one order of day, month and year. Dates in the rows' file `names` may settle which."""
     meanings = [readings(text) for text in column.cells]
-    orders = [DATE_ORDERS[column.unit]] if DATE_ORDERS[column.unit] else ["dmy", "mdy", "ymd"]
+    orders = [_DATE_ORDERS[column.unit]] if _DATE_ORDERS[column.unit] else ["dmy", "mdy", "ymd"]
     for index, meaning in enumerate(meanings):
         orders = [order for order in orders if order in meaning]
         if not orders:
@@ -293,17 +293,17 @@ def read_dates(column: Column, names: Sequence[str] = ()) -> list[date]:
     return list((named or choices).pop())
 
 
-def read_metres(column: Column) -> list[float]:
+def _read_metres(column: _Column) -> list[float]:
     """Read lengths in the heading's unit."""
-    if METRES[column.unit] == 1:
+    if _METRES[column.unit] == 1:
         column = replace(column, cells=[cell.removesuffix("m") for cell in column.cells])
     numbers = _numbers(column, "a number of metres, 0 for the reference")
-    return [number * METRES[column.unit] for number in numbers]
+    return [number * _METRES[column.unit] for number in numbers]
 
 
-def read_celsius(column: Column) -> list[float]:
+def _read_celsius(column: _Column) -> list[float]:
     """Read temperatures, which are in Celsius unless the heading or the cells name another scale."""
-    scale, texts = TEMPERATURE_SCALES[column.unit], []
+    scale, texts = _TEMPERATURE_SCALES[column.unit], []
     for index, cell in enumerate(column.cells):
         if unit := re.search(r"(?<=\d)\s*[°º]?\s*([CKF]?)$", cell):
             scale = scale or unit[1].lower()
@@ -320,7 +320,7 @@ def read_celsius(column: Column) -> list[float]:
     return celsius
 
 
-def _numbers(column: Column, wanted: str) -> list[float]:
+def _numbers(column: _Column, wanted: str) -> list[float]:
     """Read all numbers with one decimal mark."""
     plain = [
         re.sub(r"[\s'\u2019]", "", re.sub(r"[\u2212\u2013]", "-", normalize("NFKC", text)))
@@ -351,20 +351,20 @@ def _number(text: str, decimal: str, thousands: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def splittings(text: str) -> Iterator[Rows]:
+def _splittings(text: str) -> Iterator[_Rows]:
     """Yield the rows as each possible separator would cut them."""
     for separator in "\t;,|":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
         try:
-            yield filled([(reader.line_num, cells) for cells in reader])
+            yield _filled([(reader.line_num, cells) for cells in reader])
         except csv.Error:
             continue
     spaced = re.compile(r'"[^"]*"|\S+(?:\s+[(\[]\w+[)\]])?')
     lines = (re.sub(r"^(\s*#)\s+", r"\1", line) for line in text.splitlines())
-    yield filled(list(enumerate(map(spaced.findall, lines), 1)))
+    yield _filled(list(enumerate(map(spaced.findall, lines), 1)))
 
 
-def filled(rows: Rows) -> Rows:
+def _filled(rows: _Rows) -> _Rows:
     """Return the rows that are not empty, with their cells trimmed."""
     trimmed = ((number, [cell.strip().strip("\"'").strip() for cell in cells]) for number, cells in rows)
     return [(number, cells) for number, cells in trimmed if any(cells)]

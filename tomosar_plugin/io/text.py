@@ -3,12 +3,14 @@
 import codecs
 import re
 from pathlib import Path
+
+# Entities are refused below.
 from xml.etree.ElementTree import Element, TreeBuilder  # nosec B405
 from xml.parsers import expat
 
 from tomosar_plugin.records.errors import InputError
 
-LARGEST_TABLE_BYTES = 16 * 2**20
+_LARGEST_TEXT_BYTES = 16 * 2**20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,12 +34,12 @@ def read_text(path: Path) -> str:
     """Return a file's text. One that is not Unicode is read as Western European."""
     try:
         with path.open("rb") as file:
-            stored = file.read(LARGEST_TABLE_BYTES + 1)
+            stored = file.read(_LARGEST_TEXT_BYTES + 1)
     except OSError as error:
         raise InputError(f"The file {path} cannot be read ({error.strerror}). Check its path.") from error
-    if len(stored) > LARGEST_TABLE_BYTES or stored.startswith(_SPREADSHEETS):
+    if len(stored) > _LARGEST_TEXT_BYTES or stored.startswith(_SPREADSHEETS):
         raise InputError(
-            f"{path} is not a text file of at most {LARGEST_TABLE_BYTES >> 20} MB. If it is a table, save it "
+            f"{path} is not a text file of at most {_LARGEST_TEXT_BYTES >> 20} MB. If it is a table, save it "
             "as CSV, or open it in QGIS and choose that layer."
         )
     encoding = next((name for mark, name in _MARKS.items() if stored.startswith(mark)), "utf-8")

@@ -113,28 +113,28 @@ class CityImager:
         heading, incidence = np.radians([self.viewing.heading_deg, self.viewing.incidence_deg])
         self._forward = np.sin(heading) * east + np.cos(heading) * np.cross(up, east)
         away = np.cross(self._forward, up) * (1 if self.viewing.look_side == "right" else -1)
-        sight = np.cos(incidence) * up - np.sin(incidence) * away
+        line_of_sight = np.cos(incidence) * up - np.sin(incidence) * away
         upper_side = np.sin(incidence) * up + np.cos(incidence) * away
         if self.viewing.slant_range_m > _SATELLITE_RANGE_M:
             # An orbit is level about the Earth's centre, and so climbs or sinks over the ellipsoid.
-            level = np.cross(sight, middle_ecef[:, 0] + self.viewing.slant_range_m * sight)
+            level = np.cross(line_of_sight, middle_ecef[:, 0] + self.viewing.slant_range_m * line_of_sight)
             self._forward = level / np.linalg.norm(level) * np.sign(level @ self._forward)
             upper_side = upper_side - (upper_side @ self._forward) * self._forward
         distances_m = self.viewing.slant_range_m + parallel_baselines_m
         self._tracks_ecef = (
-            middle_ecef.T + np.outer(distances_m, sight) + np.outer(self.baselines_m, upper_side)
+            middle_ecef.T + np.outer(distances_m, line_of_sight) + np.outer(self.baselines_m, upper_side)
         )
-        self._towards_sensor = np.linalg.solve(per_metre, sight)
+        self._towards_sensor = np.linalg.solve(per_metre, line_of_sight)
         radar_m = self._radar_m(self._on_ground(np.array([[0.0, 1, 0], [0, 0, 1]])))
         self._map_per_radar = np.linalg.inv(radar_m[:, 1:] - radar_m[:, :1])
 
-    def _sight_m(self, point_ecef: Floats, image: int = 0) -> Floats:
+    def _line_of_sight_m(self, point_ecef: Floats, image: int = 0) -> Floats:
         """Return the vectors from points to the nearest place on an image's track."""
         offset = self._tracks_ecef[image][:, None] - point_ecef
         return np.asarray(offset - np.outer(self._forward, self._forward @ offset))
 
     def _range_m(self, point_ecef: Floats, image: int = 0) -> Floats:
-        return np.asarray(np.linalg.norm(self._sight_m(point_ecef, image), axis=0))
+        return np.asarray(np.linalg.norm(self._line_of_sight_m(point_ecef, image), axis=0))
 
     def _radar_m(self, place_m: Floats) -> Floats:
         """Return the distance along the first track and the range from it, (2, points)."""
@@ -200,8 +200,8 @@ class CityImager:
     def _truth(self, targets: Targets) -> dict[str, Floats]:
         east_m, north_m, height_m = targets.place_m
         longitude, latitude = self.degrees(east_m, north_m)
-        sight_m = self._sight_m(self._ecef(targets.place_m))
-        towards_sensor = self._up @ sight_m / np.linalg.norm(sight_m, axis=0)
+        line_of_sight_m = self._line_of_sight_m(self._ecef(targets.place_m))
+        towards_sensor = self._up @ line_of_sight_m / np.linalg.norm(line_of_sight_m, axis=0)
         return {
             "longitude": longitude,
             "latitude": latitude,

@@ -1,1 +1,1 @@
-"""One reader for each form in which stacks come."""
+"""A registry of stack formats, and one reader for each."""

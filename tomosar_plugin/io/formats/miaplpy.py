@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from tomosar_plugin.io.dates import only_date
+from tomosar_plugin.io.formats.interface import ImportOptions, StackFormat
 from tomosar_plugin.io.formats.isce.geometry import (
+    LineOfSight,
     PixelBands,
     Resampled,
-    Sight,
     check_polarisation,
     with_baselines,
     with_orbits,
 )
 from tomosar_plugin.io.formats.isce.metadata import read_swaths, reference_folder, secondary_folder, to_number
-from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File, as_text
 from tomosar_plugin.io.stack.assembly import Product, check_dates, check_size
 from tomosar_plugin.records.errors import InputError
@@ -29,7 +29,7 @@ _LEVELS_TO_WORK_FOLDER = 3
 _RELOAD = "Run MiaplPy's load_data step again."
 
 
-def find_headers(source: Path) -> list[Path]:
+def _recognise(source: Path) -> list[Path]:
     """Return the stacks that an HDF5 file, an ``inputs`` folder or a project's folder stands for."""
     if source.is_dir():
         patterns = (_STACK, f"inputs/{_STACK}", f"*/inputs/{_STACK}")
@@ -39,23 +39,25 @@ def find_headers(source: Path) -> list[Path]:
     return [source.with_name(_STACK) if source.name == _GEOMETRY else source]
 
 
-def read_product(header: Path, options: ImportOptions, feedback: Feedback) -> Product:
+def _read(header: Path, options: ImportOptions, feedback: Feedback) -> Product:
     """Return what a stack holds. Baselines come from orbits if it still lies in its topsStack's folder."""
     with Hdf5File(header) as file:
         attributes = file.attributes()
         shape, dates = _shape_and_dates(file, attributes)
         feedback.info(f"{header} is a MiaplPy stack of single-look images.")
         _check_origin(header, attributes, options, feedback)
-        sight = Sight(_geometry(header.with_name(_GEOMETRY), shape, attributes, feedback))
+        line_of_sight = LineOfSight(_geometry(header.with_name(_GEOMETRY), shape, attributes, feedback))
         order = sorted(range(len(dates)), key=dates.__getitem__)
         stack = Resampled(
-            header, shape, {dates[at]: Image(Hdf5Band(header, "slc", at)) for at in order}, sight
+            header, shape, {dates[at]: Image(Hdf5Band(header, "slc", at)) for at in order}, line_of_sight
         )
         if product := _with_nearby_orbits(stack, options, feedback):
             return product
         wavelength_m = _number(header, attributes, "WAVELENGTH", 0.001, 20)
-        baselines_m = _baselines_m(file, attributes, sight.look_side, feedback)
-    return with_baselines(stack, sight, wavelength_m, [baselines_m[at] for at in order], options, feedback)
+        baselines_m = _baselines_m(file, attributes, line_of_sight.look_side, feedback)
+    return with_baselines(
+        stack, line_of_sight, wavelength_m, [baselines_m[at] for at in order], options, feedback
+    )
 
 
 def _shape_and_dates(file: Hdf5File, attributes: dict[str, str]) -> tuple[tuple[int, int], list[date]]:
@@ -199,3 +201,6 @@ def _baselines_m(
             "ISCE2's merged folder gives better baselines."
         )
     return list((-stored_m if tops else stored_m).tolist())
+
+
+MIAPLPY = StackFormat("a MiaplPy slcStack.h5", _recognise, _read)

@@ -46,6 +46,28 @@ class Product:
     conjugated: bool = False
 
 
+def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: Feedback) -> Stack:
+    """Check a product's files, terrain and baselines, report what was found, and return its stack.
+
+    `crop` narrows the stack's window. Only there must the terrain be known.
+    """
+    check_size(product.shape, product.header)
+    draft = _draft(product)
+    with StackReader(draft) as reader:
+        _check_view(reader, product.header)
+        centre = _centre_and_pixel_size(reader.view, product.shape, draft.geometry.height_m)[0]
+        # Without orbits, the height places the sensor over the whole image's centre, whatever the window.
+        seen_m = None if isinstance(draft.geometry, OrbitGeometry) else _central_height_m(reader)
+    with StackReader(crop(_at_height(replace(draft, centre=centre), seen_m))) as reader:
+        _check_terrain(reader, feedback)
+        stack = _at_height(reader.stack, _central_height_m(reader) if seen_m is None else seen_m)
+    with StackReader(stack) as reader:
+        _check_baselines(reader, product.header, feedback)
+        centre, pixel_size_m = _centre_and_pixel_size(reader.view, product.shape, stack.geometry.height_m)
+    timing = replace(stack.timing, southern=centre[1] < 0)
+    return replace(stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
+
+
 def check_dates(dates: list[date], header: Path) -> None:
     """Refuse too few or too many acquisitions, and a date that occurs twice."""
     check_image_count(len(dates), header)
@@ -74,28 +96,6 @@ def check_distinct(dates: list[date], header: object, remedy: str = "Keep one im
     day, count = Counter(dates).most_common(1)[0]
     if count > 1:
         raise InputError(f"{header} has the date {day} {count} times. {remedy}")
-
-
-def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: Feedback) -> Stack:
-    """Check a product's files, terrain and baselines, report what was found, and return its stack.
-
-    `crop` narrows the stack's window. Only there must the terrain be known.
-    """
-    check_size(product.shape, product.header)
-    draft = _draft(product)
-    with StackReader(draft) as reader:
-        _check_view(reader, product.header)
-        centre = centre_and_pixel_size(reader.view, product.shape, draft.geometry.height_m)[0]
-        # Without orbits, the height places the sensor over the whole image's centre, whatever the window.
-        seen_m = None if isinstance(draft.geometry, OrbitGeometry) else _central_height_m(reader)
-    with StackReader(crop(_at_height(replace(draft, centre=centre), seen_m))) as reader:
-        check_terrain(reader, feedback)
-        stack = _at_height(reader.stack, _central_height_m(reader) if seen_m is None else seen_m)
-    with StackReader(stack) as reader:
-        _check_baselines(reader, product.header, feedback)
-        centre, pixel_size_m = centre_and_pixel_size(reader.view, product.shape, stack.geometry.height_m)
-    timing = replace(stack.timing, southern=centre[1] < 0)
-    return replace(stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
 
 
 def _draft(product: Product) -> Stack:
@@ -186,7 +186,7 @@ def _middle(reader: StackReader, header: Path) -> Floats:
     )
 
 
-def check_terrain(reader: StackReader, feedback: Feedback) -> None:
+def _check_terrain(reader: StackReader, feedback: Feedback) -> None:
     """Refuse a terrain that has no height in the window, and warn of voids."""
     terrain = reader.stack.terrain
     if isinstance(terrain, LevelTerrain):
@@ -237,7 +237,7 @@ def _whereabouts(reader: StackReader) -> str:
     )
 
 
-def centre_and_pixel_size(
+def _centre_and_pixel_size(
     view: View, shape: tuple[int, int], height_m: float
 ) -> tuple[tuple[float, float], tuple[float, float]]:
     """Return the middle's longitude and latitude, and the ground metres per row and per column there."""

@@ -1,5 +1,6 @@
 """The stack layer: a GeoTIFF of the mean amplitude that carries the stack's description.
 
+The description is versioned JSON, with paths relative to the layer's folder.
 Each record is an object with its fields and a ``kind``. A field that is absent takes its default, so a
 field with a default can be added without a new version. A reader refuses a field or a kind that it does
 not know, as it could change what the pixels mean.

@@ -1,4 +1,13 @@
-"""Read a stack as flattened, calibrated samples with their kz, and put scatterers on the map."""
+"""Read a stack as flattened, calibrated samples with their kz, and put scatterers on the map.
+
+`StackReader.read` takes a window through three steps:
+
+1. `SampleReader` reads the stored images, and turns interferograms into single-look images.
+2. The geometry gives kz, and the phase of the reference surface, which is removed.
+3. The atmospheric phase screen (APS) of a calibrated stack is removed.
+
+`StackReader.locate` geocodes the scatterers that are found in those samples.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +43,7 @@ class StackReader:
         self.stack = stack
         shape = stack.rows, stack.columns
         with OpenFiles() as opened:
-            self.view = make_view(stack, lambda band: open_pixel_values(band, shape, opened))
+            self.view = _make_view(stack, lambda band: open_pixel_values(band, shape, opened))
             self.stored = SampleReader(stack, opened)
             self._surface = open_surface(stack.terrain, stack, self.view, opened)
             self._flattened_surface = None
@@ -222,7 +231,7 @@ class SampleReader:
         if self._stack.conjugated:
             np.conjugate(samples, out=samples)
         if self._stack.interferograms:
-            # The reference's amplitude is not stored. In a stable pixel it is the root of the mean magnitude.
+            # The reference's amplitude is not stored. For a PS it is the root of the mean magnitude.
             amplitude = np.sqrt(sum(abs(image) for image in samples) / np.float32(len(self.images)))
             np.conjugate(samples, out=samples)
             samples *= 1 / np.where(amplitude > 0, amplitude, np.float32(1))
@@ -230,7 +239,7 @@ class SampleReader:
         return samples
 
 
-def make_view(stack: Stack, open_values: BandOpener) -> View:
+def _make_view(stack: Stack, open_values: BandOpener) -> View:
     """Return the object that computes with a stack's geometry, whose bands `open_values` opens."""
     geometry, shape = stack.geometry, (stack.rows, stack.columns)
     if isinstance(geometry, MapGeometry):

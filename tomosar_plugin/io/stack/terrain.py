@@ -61,7 +61,7 @@ def open_surface(terrain: Terrain, stack: Stack, view: View, opened: OpenFiles) 
 
 def _from_band(values: PixelValues, nodata: float | None, rows: Floats, columns: Floats) -> Floats:
     heights_m = values(rows, columns)
-    return earthly(heights_m if nodata is None else np.where(heights_m == nodata, np.nan, heights_m))
+    return _earthly(heights_m if nodata is None else np.where(heights_m == nodata, np.nan, heights_m))
 
 
 class Dem:
@@ -114,7 +114,7 @@ class Dem:
         if not self._datum.ellipsoidal:
             longitude, latitude = self._grid.degrees(*np.mgrid[window.slices])
             heights_m = self._datum.to_ellipsoid(longitude, latitude, heights_m)
-        heights_m = earthly(heights_m)
+        heights_m = _earthly(heights_m)
         return None if np.isnan(heights_m).all() else HeightGrid(heights_m, (window.row, window.column))
 
     def heights_m(self, degrees: Floats) -> Floats:
@@ -178,7 +178,7 @@ class _RadarCodedDem:
         return None
 
 
-def earthly(heights_m: Floats) -> Floats:
+def _earthly(heights_m: Floats) -> Floats:
     """Return heights with NaN for those that no land has: undeclared no-data values such as -32768."""
     return np.where((heights_m > EARTHLY_M[0]) & (heights_m < EARTHLY_M[1]), heights_m, np.nan)
 

@@ -15,7 +15,7 @@ from tomosar_plugin.io.formats.built.tracks import (
     single_look_tracks,
     with_kz,
 )
-from tomosar_plugin.io.formats.options import ImportOptions
+from tomosar_plugin.io.formats.interface import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack, check_distinct, check_image_count
 from tomosar_plugin.io.tables import Acquisition, TableSource, read_acquisitions
 from tomosar_plugin.records.errors import InputError
@@ -79,6 +79,17 @@ def build_stack(
 
     Raises:
         InputError: If the rasters, the table, the DEM or the output cannot be used.
+
+    Examples:
+        The demo city's table names its images:
+
+        >>> import tomosar_plugin as ts
+        >>> viewing = ts.Viewing(wavelength_m=0.031, slant_range_m=620_000, incidence_deg=36, heading_deg=350)
+        >>> table, dem = "city_data/acquisitions.csv", "city_data/dem.tif"
+        >>> stack = ts.build_stack([], table, viewing, "built.tif", dem=dem)
+        >>> baselines_m = stack.geometry.baselines_m
+        >>> stack.image_count, round(max(baselines_m) - min(baselines_m))
+        (30, 286)
     """
     feedback = feedback or Feedback()
     check_layer_output(output)

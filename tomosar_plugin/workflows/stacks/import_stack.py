@@ -7,14 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from tomosar_plugin.io.dates import only_date
-from tomosar_plugin.io.formats import miaplpy
-from tomosar_plugin.io.formats.gamma import product as gamma
-from tomosar_plugin.io.formats.gamma.listing import find_stacks
-from tomosar_plugin.io.formats.isce import product as isce
-from tomosar_plugin.io.formats.isce.merged import find_merged
-from tomosar_plugin.io.formats.options import ImportOptions
-from tomosar_plugin.io.formats.snap import product as snap
-from tomosar_plugin.io.stack.assembly import Product, assemble_stack
+from tomosar_plugin.io.formats.interface import ImportOptions
+from tomosar_plugin.io.formats.registry import read_product
+from tomosar_plugin.io.stack.assembly import assemble_stack
 from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
 from tomosar_plugin.io.tables import read_temperatures
 from tomosar_plugin.records.errors import InputError
@@ -24,22 +19,6 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import DemTerrain, Table
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, write_stack_layer
-
-
-def _snap_headers(source: Path) -> list[Path]:
-    """Among RSLCs, a ``.dim`` without its ``.data`` only lends its orbits to an export for StaMPS."""
-    headers = snap.find_headers(source)
-    has_images = any(header.with_suffix(".data").is_dir() for header in headers)
-    return [] if headers and not has_images and source.is_dir() and find_stacks(source) else headers
-
-
-_FORMATS = {
-    "a SNAP BEAM-DIMAP product (.dim)": (_snap_headers, snap.read_product),
-    "an ISCE2 merged folder": (find_merged, isce.read_product),
-    "a MiaplPy slcStack.h5": (miaplpy.find_headers, miaplpy.read_product),
-    "GAMMA RSLCs with .par headers (a folder or an SLC table)": (find_stacks, gamma.read_product),
-}
-"""For each format, how to find its headers in a file or folder, and how to read one."""
 
 
 def open_stack(
@@ -77,6 +56,14 @@ def open_stack(
 
     Raises:
         InputError: If the source is not a usable stack.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> stack = ts.open_stack("city.tif")
+        >>> stack.image_count, stack.rows, stack.columns
+        (30, 80, 80)
+        >>> stack.period
+        '2021-01-09 to 2023-03-01'
     """
     path, feedback = input_path(source), feedback or Feedback()
     options = ImportOptions(
@@ -92,8 +79,7 @@ def open_stack(
     if path.suffix.lower() in SUFFIXES and path.is_file():
         stack = crop(_open_layer(path, options))
     else:
-        product = _checked(_read_product(path, options, feedback), options, feedback)
-        stack = assemble_stack(product, crop, feedback)
+        stack = assemble_stack(read_product(path, options, feedback), crop, feedback)
     return _with_temperatures(stack, temperatures, feedback) if temperatures else stack
 
 
@@ -119,7 +105,7 @@ def import_stack(
     memory_mb: float | None = None,
     feedback: Feedback | None = None,
 ) -> Stack:
-    """Write the stack layer of a product. The images are neither copied nor changed.
+    r"""Write the stack layer of a product. The images are neither copied nor changed.
 
     Args:
         source: A product's header, table or folder.
@@ -139,6 +125,17 @@ def import_stack(
 
     Returns:
         The stack, with `output` as its path.
+
+    Examples:
+        A stack layer is a source too. This one gets a temperature for each date:
+
+        >>> import tomosar_plugin as ts
+        >>> from pathlib import Path
+        >>> lines = [f"{day},{day.month + 5}" for day in ts.open_stack("city.tif").timing.dates]
+        >>> _ = Path("weather.csv").write_text("\n".join(["date,temperature_c", *lines]))
+        >>> stack = ts.import_stack("city.tif", "thermal.tif", temperatures="weather.csv")
+        >>> stack.path.name, stack.timing.temperatures_c[0]
+        ('thermal.tif', 6.0)
     """
     check_layer_output(output)
     stack = open_stack(
@@ -169,34 +166,6 @@ def _one_date(given: date | str) -> date:
     if not (day := only_date(str(given))):
         raise InputError(f"The reference date is {given!r}. Write it as 2020-06-25.")
     return day
-
-
-def _read_product(path: Path, options: ImportOptions, feedback: Feedback) -> Product:
-    for find_headers, read_product in _FORMATS.values():
-        headers = find_headers(path)
-        if len(headers) > 1:
-            names = ", ".join(header.name for header in headers[:5])
-            raise InputError(f"The folder {path} holds {len(headers)} products ({names}). Give one of them.")
-        if headers:
-            return read_product(headers[0], options, feedback)
-    raise InputError(
-        f"{path} is none of these: a stack layer; {'; '.join(_FORMATS)}. "
-        "For other images with a table of baselines, use 'Build stack'."
-    )
-
-
-def _checked(product: Product, options: ImportOptions, feedback: Feedback) -> Product:
-    """Apply the choices that are the same for every format."""
-    if options.reference_date not in (None, own := product.dates[product.reference_index]):
-        raise InputError(
-            f"{product.header} records the reference date {own}, not {options.reference_date}. Leave it out."
-        )
-    feedback.info(
-        "Phase sign, by your choice: the opposite of this format's, so the images are conjugated when read."
-        if options.conjugate
-        else "Phase sign: assumed to be this format's usual one, in which an echo's phase falls with range."
-    )
-    return replace(product, conjugated=options.conjugate)
 
 
 def _with_temperatures(stack: Stack, table: str | os.PathLike[str] | Table, feedback: Feedback) -> Stack:

@@ -85,7 +85,7 @@ def simulate_stack(
         seed: Chooses the buildings or trees, dates, baselines and noise.
         blocks: Blocks along each side: of 60 m in the city, and 120 m in the forest.
         image_count: The number of acquisitions. If None, 30 of the city or 10 of the forest.
-        viewing: How the radar sees the scene's middle. The city's baselines span 300 m whatever it is.
+        viewing: How the radar sees the scene's middle. The city's baselines always span up to 300 m.
         centre: Longitude and latitude of that middle.
         threads: How many cores to use. All if None. The result does not depend on it.
         memory_mb: The most memory that the work may add to the process. If None, what the threads need.
@@ -93,6 +93,12 @@ def simulate_stack(
 
     Returns:
         The stack, ready to invert.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> stack = ts.simulate_stack("block.tif", blocks=1, image_count=12)
+        >>> stack.image_count, stack.rows, stack.columns
+        (12, 40, 40)
     """
     feedback, threads = feedback or Feedback(), thread_count(threads)
     if scene not in _SCENES:
@@ -110,8 +116,8 @@ def simulate_stack(
     layer = check_output(output, suffixes=(".tif", ".tiff"))
     files, style = _checked_files(layer), check_style(layer, feedback)
     with staged_outputs(feedback) as staging:
-        with memory_budget(memory_mb, threads, simulation_needs(settings.images), feedback) as budget:
-            seconds, disk_bytes = simulation_costs(scene, settings.blocks, settings.images)
+        with memory_budget(memory_mb, threads, _simulation_needs(settings.images), feedback) as budget:
+            seconds, disk_bytes = _simulation_costs(scene, settings.blocks, settings.images)
             announce(budget, seconds / budget.threads, layer, disk_bytes, feedback)
             sources = write(staging.stage(files.folder), settings, budget.threads, feedback.part(0, _IMAGED))
         _withdraw_earlier_files(files, staging)
@@ -206,12 +212,12 @@ class _Quiet(Relay):
         pass
 
 
-def simulation_needs(images: int) -> Needs:
+def _simulation_needs(images: int) -> Needs:
     """Return the memory that imaging a demo scene takes."""
     return Needs(100, 150 + 64 * images * BLOCK**2 / MB)
 
 
-def simulation_costs(scene: str, blocks: int, images: int) -> tuple[float, float]:
+def _simulation_costs(scene: str, blocks: int, images: int) -> tuple[float, float]:
     """Return the seconds and the bytes of disk that a demo scene takes."""
     pixels = _PIXELS_PER_BLOCK[scene] * blocks**2
     return pixels * images * 4e-7, pixels * (8 * images + 40)

@@ -243,14 +243,14 @@ def layer_disk_bytes(stack: Stack) -> float:
 
 
 def calibration_needs(stack: Stack) -> Needs:
-    """Return the memory that the network of stable points takes, and a tile on each thread."""
+    """Return the memory that the network of persistent scatterers takes, and a tile on each thread."""
     points = min(MOST_POINTS, _pixels(stack) / 4)
     shared_mb = 200 + points * (3000 + 80 * stack.image_count) / MB
     return reading_needs(stack, shared_mb, max(90, layer_needs(stack).thread_mb))
 
 
 def calibration_seconds(stack: Stack) -> float:
-    """Return the time to find the stable points and to solve their network."""
+    """Return the time to find the persistent scatterers and to solve their network."""
     points = min(MOST_POINTS, _pixels(stack) / 16)
     return 3 + 2e-4 * points + _pixels(stack) * (1 + 0.08 * stack.image_count) / 1e6
 

@@ -12,7 +12,7 @@ from tomosar_plugin.geometry.surface_view import PixelView
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
 from tomosar_plugin.io.formats.built.images import check_real
 from tomosar_plugin.io.formats.built.tracks import Track
-from tomosar_plugin.io.formats.options import ImportOptions, chosen_terrain, terrain_name
+from tomosar_plugin.io.formats.interface import ImportOptions, chosen_terrain, terrain_name
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.stack.bands import OpenFiles, open_pixel_values
 from tomosar_plugin.io.stack.terrain import map_grid, stated_unit_m
@@ -37,7 +37,7 @@ def layer_geometry(
     """Return the geometry and the images' size. `places` is empty, or the longitude and latitude rasters."""
     parts = [part for track in tracks if track.image for part in (track.image, track.image.imaginary) if part]
     kz_files = [track.kz.band.path for track in tracks if track.kz]
-    grid = shared_grid([part.band.path for part in parts] + kz_files + list(places), not places, feedback)
+    grid = _shared_grid([part.band.path for part in parts] + kz_files + list(places), not places, feedback)
     for path in places:
         check_real(path, alone=True)
     shape = grid.rows, grid.columns
@@ -103,7 +103,7 @@ def _check_look_direction(geometry: PixelGeometry, shape: tuple[int, int], feedb
         )
 
 
-def shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> RasterLayout:
+def _shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> RasterLayout:
     """Return the layout of the first raster. All must have its size and, if `on_map`, its place."""
     first = read_layout(paths[0])
     for path in dict.fromkeys(paths):

@@ -35,12 +35,12 @@ def single_look_tracks(
     images: Sequence[Layer], rows: Sequence[Acquisition], table: TableSource, feedback: Feedback
 ) -> list[Track]:
     """Return a track for each image, in their order."""
-    if all(len(set(dates_of(image))) == 2 for image in images) and _shared_dates(images):
+    if all(len(set(_dates_of(image))) == 2 for image in images) and _shared_dates(images):
         feedback.warn(
             "Each image's name holds two dates, but the images are taken as single-look images. If they are "
             "interferograms, say so, or the heights will be upside down."
         )
-    return list(map(Track, match_images(images, rows, table, feedback), images))
+    return list(map(Track, _match_images(images, rows, table, feedback), images))
 
 
 def interferogram_tracks(
@@ -49,9 +49,9 @@ def interferogram_tracks(
     """Return the reference's track, then one for each interferogram but the reference's with itself."""
     reference = _reference_row(images, rows, table)
     others = rows if len(rows) == len(images) else [row for row in rows if row != reference]
-    tracks = list(map(Track, match_images(images, others, table, feedback), images))
+    tracks = list(map(Track, _match_images(images, others, table, feedback), images))
     tracks = [track for track in tracks if track.row != reference]
-    named = [dates_of(track.image) for track in tracks if track.image]
+    named = [_dates_of(track.image) for track in tracks if track.image]
     if len({dates[0] == reference.date for dates in named if len(dates) == 2}) > 1:
         feedback.warn(
             f"Only some interferograms' names start with the reference, {reference.date}. All are taken as "
@@ -95,13 +95,13 @@ def _distance(track: Track) -> float:
 
 
 def _shared_dates(images: Sequence[Layer]) -> set[date]:
-    return set.intersection(*(set(dates_of(image)) for image in images))
+    return set.intersection(*(set(_dates_of(image)) for image in images))
 
 
 def _reference_row(images: Sequence[Layer], rows: Sequence[Acquisition], table: TableSource) -> Acquisition:
     """Return the table's row for the reference, or a new one if the table has only the interferograms'."""
     days = {row.reference_date for row in rows if row.reference_date} or _shared_dates(images)
-    if len(days) > 1 or (not days and all(len(dates_of(image)) == 2 for image in images)):
+    if len(days) > 1 or (not days and all(len(_dates_of(image)) == 2 for image in images)):
         raise InputError(
             f"The interferograms of {table} do not share one reference date. Form them all with one image."
         )
@@ -126,7 +126,7 @@ def _reference_row(images: Sequence[Layer], rows: Sequence[Acquisition], table: 
 def _listed_owners(tracks: Sequence[Track], kz: Sequence[Layer]) -> list[int]:
     owners = []
     for layer in kz:
-        scores = [name_score(layer, track.row.kz) for track in tracks]
+        scores = [_name_score(layer, track.row.kz) for track in tracks]
         best = [index for index, score in enumerate(scores) if score == max(scores) > 0]
         if len(best) != 1 or best[0] in owners:
             raise InputError(
@@ -168,14 +168,14 @@ def listed_files(names: Sequence[str], table: TableSource) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def match_images(
+def _match_images(
     images: Sequence[Layer], rows: Sequence[Acquisition], table: TableSource, feedback: Feedback
 ) -> list[Acquisition]:
     """Return each image's row: by the table's files and bands, else by dates in the names, else in order."""
     one_file = len({row.file for row in rows}) == 1 and not images[0].alone
     if any(row.band or (row.file and not one_file) for row in rows):
         matched = [_best(image, rows, table, _naming) for image in images]
-    elif len({row.date for row in rows}) == len(rows) and len({tuple(dates_of(i)) for i in images}) > 1:
+    elif len({row.date for row in rows}) == len(rows) and len({tuple(_dates_of(i)) for i in images}) > 1:
         feedback.info(f"The rows of {table} are matched to the dates in the images' names.")
         matched = [_best(image, rows, table, _date_nearness) for image in images]
     elif len(images) == len(rows):
@@ -198,13 +198,13 @@ def match_images(
     return matched
 
 
-def dates_of(layer: Layer) -> list[date]:
+def _dates_of(layer: Layer) -> list[date]:
     """Return the dates in a band's name, or failing any in its file's, or in its folder's."""
     path = layer.band.path
     return dates_in_name(layer.description) or dates_in_name(path.name) or dates_in_name(path.parent.name)
 
 
-def name_score(layer: Layer, name: str) -> int:
+def _name_score(layer: Layer, name: str) -> int:
     """Return how well a table's text names a layer's file or band. Zero if it does not."""
     parts = [layer, *filter(None, [layer.imaginary])]
     ours = [text for part in parts for text in (str(part.band.path), part.description) if text]
@@ -231,9 +231,9 @@ def _best(
 
 def _naming(image: Layer, row: Acquisition) -> int:
     if not row.band:
-        return name_score(image, row.file)
-    named = row.band == str(image.band.band) or (not row.band.isdigit() and name_score(image, row.band))
-    return (name_score(image, row.file) if row.file else 1) if named else 0
+        return _name_score(image, row.file)
+    named = row.band == str(image.band.band) or (not row.band.isdigit() and _name_score(image, row.band))
+    return (_name_score(image, row.file) if row.file else 1) if named else 0
 
 
 def _shared_ending(ours: str, theirs: str) -> int:
@@ -254,5 +254,5 @@ def _names(text: str) -> tuple[str, tuple[str, ...]]:
 
 def _date_nearness(image: Layer, row: Acquisition) -> int:
     """Score the last date in a name above an earlier one."""
-    dates = dates_of(image)
+    dates = _dates_of(image)
     return (row.date in dates) + (row.date in dates[-1:])

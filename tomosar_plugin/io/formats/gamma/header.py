@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tomosar_plugin.geometry.block_polynomial import polynomial
 from tomosar_plugin.geometry.earth import dot, length, to_ecef
-from tomosar_plugin.geometry.orbit_view import FEWEST_STATE_VECTORS, Tracks, polynomial
+from tomosar_plugin.geometry.orbit_view import FEWEST_STATE_VECTORS, Tracks
 from tomosar_plugin.io.dates import only_date
 from tomosar_plugin.io.text import read_text
 from tomosar_plugin.records.arrays import Floats
@@ -142,12 +143,12 @@ def _look_side(header: Header, geometry: OrbitGeometry) -> str:
     """Return the side of the track on which the scene's centre lies, which ``azimuth_angle`` must confirm."""
     track, centre_ecef, middle_s = _centre(header, geometry)
     sensor_ecef, velocity = (track.state(np.array([[middle_s]]), order)[:, 0] for order in (0, 1))
-    sight = centre_ecef - sensor_ecef
-    side = "right" if dot(sight, np.cross(velocity, sensor_ecef, axis=0))[0] > 0 else "left"
+    line_of_sight = centre_ecef - sensor_ecef
+    side = "right" if dot(line_of_sight, np.cross(velocity, sensor_ecef, axis=0))[0] > 0 else "left"
     if not header.text("azimuth_angle"):
         return side
     stated = "right" if np.sin(np.radians(header.number("azimuth_angle", -360, 360))) > 0 else "left"
-    if stated != side and length(sight)[0] < 2 * geometry.near_range_m:
+    if stated != side and length(line_of_sight)[0] < 2 * geometry.near_range_m:
         raise InputError(
             f"{header.path} contradicts itself: azimuth_angle looks {stated}, but center_latitude and "
             f"center_longitude lie {side} of the track. Correct the one that is wrong."

@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 
 from tomosar_plugin.io.dates import dates_in_name
-from tomosar_plugin.io.formats.options import choose_polarisation, polarisation_in
+from tomosar_plugin.io.formats.interface import choose_polarisation, polarisation_in
 from tomosar_plugin.io.text import read_text
 from tomosar_plugin.records.errors import InputError
 

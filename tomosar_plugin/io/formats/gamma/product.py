@@ -1,4 +1,7 @@
-"""Read a stack of co-registered single-look images with GAMMA headers."""
+"""Read a stack of co-registered single-look images with GAMMA headers.
+
+The headers do not say to which date's grid the images were resampled, so that reference is inferred.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -21,8 +24,8 @@ from tomosar_plugin.io.formats.gamma.header import (
     shape,
     wavelength_m,
 )
-from tomosar_plugin.io.formats.gamma.listing import Entry, is_resampled, list_entries
-from tomosar_plugin.io.formats.options import ImportOptions, choose_surfaces
+from tomosar_plugin.io.formats.gamma.listing import Entry, find_stacks, is_resampled, list_entries
+from tomosar_plugin.io.formats.interface import ImportOptions, StackFormat, choose_surfaces
 from tomosar_plugin.io.stack.assembly import Product, check_dates
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -37,7 +40,7 @@ _HARMLESS_SHIFT_M = 5.0
 _FITTING_ROWS = 0.5
 
 
-def read_product(source: Path, options: ImportOptions, feedback: Feedback) -> Product:
+def _read(source: Path, options: ImportOptions, feedback: Feedback) -> Product:
     """Return what a folder of RSLCs or an SLC table describes. Baselines come from the headers' orbits."""
     dates, entries, headers = _by_date(source, list_entries(source, options.polarisation))
     _check_alike(headers, "size in rows and columns", shape)
@@ -48,7 +51,7 @@ def read_product(source: Path, options: ImportOptions, feedback: Feedback) -> Pr
         geometry, day = stamps.borrowed_geometry(headers[0], dates, feedback)
         reference_index = _index_of(day, dates, source)
     else:
-        stated = stated_reference(source, entries, dates, options.reference_date)
+        stated = _stated_reference(source, entries, dates, options.reference_date)
         geometry, reference_index = _own_geometry(headers, stated, feedback)
     own_terrain = partial(stamps.exported_elevation, entries[0].image.parent)
     terrain, flattened_to = choose_surfaces(
@@ -139,11 +142,11 @@ def _own_geometry(
             raise InputError(f"{header.path} repeats the orbit of {first.path.name}. Give it its own orbit.")
     if stated:
         feedback.info(f"The reference is {headers[stated[0]].day()}, {stated[1]}.")
-    index = stated[0] if stated else likely_reference(headers, list(grids.values()), feedback)
+    index = stated[0] if stated else _likely_reference(headers, list(grids.values()), feedback)
     return replace(grids[headers[index]], orbits=tuple(grid.orbits[0] for grid in grids.values())), index
 
 
-def stated_reference(
+def _stated_reference(
     source: Path, entries: Sequence[Entry], dates: Sequence[date], chosen: date | None
 ) -> tuple[int, str] | None:
     """Return the index of the reference and how it is known, if the user or the files' names tell."""
@@ -164,7 +167,7 @@ def stated_reference(
     return (dates.index(common[0]), "common to the interferograms in diff0") if len(common) == 1 else None
 
 
-def likely_reference(headers: Sequence[Header], grids: Sequence[OrbitGeometry], feedback: Feedback) -> int:
+def _likely_reference(headers: Sequence[Header], grids: Sequence[OrbitGeometry], feedback: Feedback) -> int:
     """Return the middle one of the dates whose orbit fits their header, and say how much the choice matters.
 
     Resampling shifts each header's time and range to the common grid, so that any date would do. Where
@@ -186,3 +189,6 @@ def likely_reference(headers: Sequence[Header], grids: Sequence[OrbitGeometry], 
     else:
         feedback.info(message)
     return index
+
+
+GAMMA = StackFormat("GAMMA RSLCs with .par headers (a folder or an SLC table)", find_stacks, _read)

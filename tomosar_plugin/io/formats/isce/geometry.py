@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from tomosar_plugin.geometry.earth import dot, length, local_axes, to_ecef, upward
 from tomosar_plugin.geometry.orbit_view import OrbitView
+from tomosar_plugin.io.formats.interface import ImportOptions, choose_surfaces
 from tomosar_plugin.io.formats.isce.metadata import Swaths, secondary_orbit
-from tomosar_plugin.io.formats.options import ImportOptions, choose_surfaces
 from tomosar_plugin.io.stack.assembly import Product
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.records.arrays import Floats
@@ -55,7 +55,7 @@ class PixelBands:
     scene_azimuth_deg: float = np.nan
 
 
-def sample_lattice(bands: Iterable[Band], shape: tuple[int, int]) -> Floats:
+def _sample_lattice(bands: Iterable[Band], shape: tuple[int, int]) -> Floats:
     """Return a lattice's rows and columns, then each band's values there, (2 + bands, points)."""
     rows = np.unique(np.linspace(0, shape[0] - 1, _ROWS).astype(int))
     columns = np.unique(np.linspace(0, shape[1] - 1, _COLUMNS).astype(int))
@@ -69,12 +69,12 @@ def sample_lattice(bands: Iterable[Band], shape: tuple[int, int]) -> Floats:
     return np.array(values, float).reshape(len(values), -1)
 
 
-class Sight:
+class LineOfSight:
     """A lattice of the pixels that have a geometry. Each array has one value or vector per pixel.
 
     Attributes:
         bands: Where the values come from.
-        known: Which pixels of `sample_lattice` are among them.
+        known: Which pixels of `_sample_lattice` are among them.
         rows: Their rows.
         columns: Their columns.
         height_m: Their ellipsoidal heights.
@@ -85,7 +85,9 @@ class Sight:
 
     def __init__(self, bands: PixelBands) -> None:
         self.bands = bands
-        values = sample_lattice((bands.longitude, bands.latitude, bands.height, bands.incidence), bands.shape)
+        values = _sample_lattice(
+            (bands.longitude, bands.latitude, bands.height, bands.incidence), bands.shape
+        )
         self.known = np.isfinite(values).all(axis=0) & values[2:4].any(axis=0) & (values[5] != 0)
         self.rows, self.columns, longitude, latitude, self.height_m, self.incidence_deg = values[
             :, self.known
@@ -106,7 +108,7 @@ class Sight:
 
     def values(self, band: Band) -> Floats:
         """Return another band's values."""
-        return np.asarray(sample_lattice([band], self.bands.shape)[2, self.known])
+        return np.asarray(_sample_lattice([band], self.bands.shape)[2, self.known])
 
     @cached_property
     def azimuth_deg(self) -> Floats:
@@ -158,12 +160,12 @@ class Sight:
         return np.asarray(np.polyval(line, self.columns))
 
     def _meeting_ranges_m(self, row: NDArray[np.intp]) -> Floats:
-        sights, ground = self.to_sensor[:, row], self.ground_ecef[:, row]
-        across = np.eye(3) - sights.T[:, :, None] * sights.T[:, None, :]
+        lines_of_sight, ground = self.to_sensor[:, row], self.ground_ecef[:, row]
+        across = np.eye(3) - lines_of_sight.T[:, :, None] * lines_of_sight.T[:, None, :]
         offsets = (ground - ground[:, :1]).T[:, :, None]
         meeting = np.linalg.lstsq(across.reshape(-1, 3), (across @ offsets).ravel(), rcond=None)[0]
         rays = meeting[:, None] + ground[:, :1] - ground
-        if not (dot(rays, sights) > 0.999 * length(rays)).all():
+        if not (dot(rays, lines_of_sight) > 0.999 * length(rays)).all():
             raise InputError(
                 f"The lines of sight in {self.bands.source} do not meet at a sensor. Check that los, lat, "
                 "lon and hgt are from one run of ISCE2, and the order of bands in the header of los."
@@ -183,13 +185,13 @@ class Resampled:
     header: Path
     shape: tuple[int, int]
     images: dict[date, Image]
-    sight: Sight | None
+    line_of_sight: LineOfSight | None
 
     def own_terrain(self) -> PixelTerrain | None:
         """Return the heights to which ISCE2 flattened. Zero is a void only if pixels have no place."""
-        if self.sight is None:
+        if self.line_of_sight is None:
             return None
-        return PixelTerrain(self.sight.bands.height, None if self.sight.known.all() else 0.0)
+        return PixelTerrain(self.line_of_sight.bands.height, None if self.line_of_sight.known.all() else 0.0)
 
 
 def check_polarisation(header: Path, found: str, options: ImportOptions) -> None:
@@ -215,7 +217,7 @@ def with_orbits(
             "Run ISCE2's merge step for that date."
         )
     orbits = [swaths.orbit() if day == reference else secondary_orbit(work, day) for day in dates]
-    geometry = swaths.geometry(orbits, stack.sight.look_side if stack.sight else "right")
+    geometry = swaths.geometry(orbits, stack.line_of_sight.look_side if stack.line_of_sight else "right")
     geometry = _cropped(geometry, dates.index(reference), stack, swaths, feedback)
     feedback.info(f"Baselines and places come from the orbits in {work}, looking {geometry.look_side}.")
     _report_flattening(options, feedback)
@@ -229,29 +231,39 @@ def with_orbits(
 
 def with_baselines(
     stack: Resampled,
-    sight: Sight,
+    line_of_sight: LineOfSight,
     wavelength_m: float,
     baselines_m: Sequence[float],
     options: ImportOptions,
     feedback: Feedback,
 ) -> Product:
     """Return a stack that has no orbits. Its reference is the user's, or else the image with no baseline."""
+    bands, centre = line_of_sight.bands, line_of_sight.centre
     if options.terrain_height_m is not None or options.flattening not in (None, "terrain"):
         raise InputError(
             f"{stack.header} has no orbits that can be read, so its images cannot be flattened anew. Leave "
-            f"the level and the flattening empty: heights count from {sight.bands.height.path.name}."
+            f"the level and the flattening empty: heights count from {bands.height.path.name}."
         )
     if options.dem:
         feedback.warn(
             f"The DEM {options.dem.name} is not used: {stack.header} has no orbits with which to flatten its "
-            f"images anew. Heights count from {sight.bands.height.path.name}, to which they were flattened."
+            f"images anew. Heights count from {bands.height.path.name}, to which they were flattened."
         )
         options = replace(options, dem=None, dem_datum=None)
-    bands, images, dates = sight.bands, tuple(stack.images.values()), tuple(stack.images)
+    images, dates = tuple(stack.images.values()), tuple(stack.images)
     chosen = options.reference_date
     index = dates.index(chosen) if chosen in dates else int(np.argmin(np.abs(baselines_m)))
-    incidence_deg, height_m = float(sight.incidence_deg[sight.centre]), float(sight.height_m[sight.centre])
-    viewing = Viewing(wavelength_m, sight.centre_range_m, incidence_deg, sight.heading_deg, sight.look_side)
+    incidence_deg, height_m = (
+        float(line_of_sight.incidence_deg[centre]),
+        float(line_of_sight.height_m[centre]),
+    )
+    viewing = Viewing(
+        wavelength_m,
+        line_of_sight.centre_range_m,
+        incidence_deg,
+        line_of_sight.heading_deg,
+        line_of_sight.look_side,
+    )
     feedback.info(
         f"Places come from {bands.source}. At the centre: range {viewing.slant_range_m / 1000:.1f} km, "
         f"incidence {incidence_deg:.1f}°, heading {viewing.heading_deg:.1f}°, looking {viewing.look_side}."
@@ -280,12 +292,12 @@ def _cropped(
     geometry: OrbitGeometry, reference_index: int, stack: Resampled, swaths: Swaths, feedback: Feedback
 ) -> OrbitGeometry:
     """Check the grid against the pixels' places, and start it where the images do."""
-    whole, sight = stack.shape == swaths.shape, stack.sight
-    if sight is None and whole:
+    whole, line_of_sight = stack.shape == swaths.shape, stack.line_of_sight
+    if line_of_sight is None and whole:
         return geometry
-    if sight:
+    if line_of_sight:
         view = OrbitView(geometry, swaths.shape[0], swaths.wavelength_m, reference_index)
-        offsets = view.pixels(sight.ground_ecef) - [sight.rows, sight.columns]
+        offsets = view.pixels(line_of_sight.ground_ecef) - [line_of_sight.rows, line_of_sight.columns]
         corner = np.zeros(2) if whole else np.rint(np.median(offsets, axis=1))
         if np.mean(abs(offsets - corner[:, None]).max(axis=0) < _LARGEST_MISFIT_PIXELS) >= _FITTING_SHARE:
             row, column = corner.tolist()

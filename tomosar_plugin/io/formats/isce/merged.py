@@ -1,5 +1,6 @@
 """The rasters in the merged folder of topsStack or stripmapStack, under the old names and the new.
 
+Each is a plain file with an ``.xml`` or ENVI header, or only a ``.vrt`` of bursts.
 The file name within an ``.xml`` is never used, as it is wrong once the folder has moved.
 """
 
@@ -8,6 +9,8 @@ import re
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
+
+# The type alone: read_xml parses.
 from xml.etree.ElementTree import Element  # nosec B405
 
 import numpy as np
@@ -101,11 +104,11 @@ class Merged:
 
     def geometry(self) -> PixelBands:
         """Return the geometry rasters that have the images' size."""
-        longitude, latitude, height, sight = (self._geometry_image(name) for name in _GEOMETRY_NAMES)
-        if len(sight.bands) != 2:
-            raise InputError(f"{sight.path} has {len(sight.bands)} band(s), not 2. Run the topo step again.")
+        longitude, latitude, height, los = (self._geometry_image(name) for name in _GEOMETRY_NAMES)
+        if len(los.bands) != 2:
+            raise InputError(f"{los.path} has {len(los.bands)} band(s), not 2. Run the topo step again.")
         places = longitude.bands[0], latitude.bands[0], height.bands[0]
-        return PixelBands(height.path.parent, self.shape, *places, sight.bands[0], sight.bands[1])
+        return PixelBands(height.path.parent, self.shape, *places, los.bands[0], los.bands[1])
 
     def _geometry_image(self, name: str) -> IsceImage:
         path = _fullest(self.geometry_folder / f"{name}.rdr")
@@ -186,13 +189,13 @@ def open_image(path: Path) -> IsceImage:
             open_band(image.bands[0], image.shape, opened)
         return image
     if vrt.is_file():
-        check_sources(vrt)
+        _check_sources(vrt)
         if xml.is_file():
             _check_agreement(xml, _from_xml(path, Component.read(xml)).shape, vrt, _virtual_shape(vrt))
         return _from_gdal(vrt)
     if not path.is_file():
         raise InputError(f"{path} is missing, and so is its .vrt. Copy it, or run that ISCE2 step again.")
-    check_sources(path)
+    _check_sources(path)
     return _from_gdal(path)
 
 
@@ -243,8 +246,11 @@ def _check_interleave(band: RawBand | RasterBand, xml: Path) -> None:
         )
 
 
-def check_sources(path: Path, depth: int = 0) -> None:
-    """Refuse a raster unless every file that it draws on is local, present and whole."""
+def _check_sources(path: Path, depth: int = 0) -> None:
+    """Refuse a raster unless every file that it draws on is local, present and whole.
+
+    GDAL would read a truncated one as zeros, or fail much later.
+    """
     if path.suffix.lower() != ".vrt":
         _check_envi(path)
         return
@@ -259,7 +265,7 @@ def check_sources(path: Path, depth: int = 0) -> None:
             else:
                 sources.add(source)
     for source in sorted(sources):
-        check_sources(source, depth + 1)
+        _check_sources(source, depth + 1)
 
 
 def _source(vrt: Path, name: Element) -> Path:
@@ -283,7 +289,7 @@ def _raw_bytes(root: Element, band: Element) -> float:
 
 
 def _check_envi(path: Path) -> None:
-    for header in (path.with_name(path.name + ".hdr"), path.with_suffix(".hdr")):
+    for header in (beside(path, ".hdr"), path.with_suffix(".hdr")):
         if header.is_file():
             layout = read_layout(path)
             values = layout.rows * layout.columns * len(layout.bands)

@@ -1,7 +1,8 @@
 """What ISCE2 records of an acquisition: a topsStack's orbits and grid, and a stripmapStack's wavelength.
 
-Those are pickles, and loading one would run whatever code it names. They are never loaded: their bytes are
-cut into tokens, and the one number that follows the name ``radarWavelength`` is taken.
+The first two are in its ``IW*.xml`` files, and the wavelength is only in its shelve files. Those are
+pickles, and loading one would run whatever code it names. They are never loaded: their bytes are cut into
+tokens, and the one number that follows the name ``radarWavelength`` is taken.
 """
 
 import math
@@ -13,7 +14,11 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from itertools import combinations
 from pathlib import Path
+
+# Lists opcodes, and never runs them.
 from pickletools import genops  # nosec B403
+
+# The type alone: read_xml parses.
 from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.geometry.orbit_view import FEWEST_STATE_VECTORS

@@ -1,7 +1,8 @@
 """Read the merged folder of topsStack or stripmapStack.
 
-ISCE2 computes its grids and text files for a radar that looks right, whichever way it did look. For one
-that looks left they are of no use, and the range offsets of the co-registration are taken in their place.
+Without readable orbits, the perpendicular baselines come from ISCE2's grids or text files, and are made
+positive above the line of sight. ISCE2 computes those for a radar that looks right, whichever way it did
+look. For one that looks left, the range offsets of the co-registration are taken in their place.
 """
 
 from datetime import date
@@ -12,21 +13,21 @@ from scipy.ndimage import map_coordinates
 
 from tomosar_plugin.geometry.earth import unit, upward
 from tomosar_plugin.io.dates import dates_in_name
+from tomosar_plugin.io.formats.interface import ImportOptions, StackFormat
 from tomosar_plugin.io.formats.isce.geometry import (
+    LineOfSight,
     Resampled,
-    Sight,
     check_polarisation,
     with_baselines,
     with_orbits,
 )
-from tomosar_plugin.io.formats.isce.merged import Merged, is_present, open_image, read_merged
+from tomosar_plugin.io.formats.isce.merged import Merged, find_merged, is_present, open_image, read_merged
 from tomosar_plugin.io.formats.isce.metadata import (
     find_wavelength,
     keyed_numbers,
     read_swaths,
     reference_folder,
 )
-from tomosar_plugin.io.formats.options import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band
 from tomosar_plugin.records.arrays import Floats
@@ -43,7 +44,7 @@ _CURVED_SPAN_RAD = 0.01
 _NO_OFFSET = -999_000
 
 
-def read_product(folder: Path, options: ImportOptions, feedback: Feedback) -> Product:
+def _read(folder: Path, options: ImportOptions, feedback: Feedback) -> Product:
     """Return what a merged folder holds. Baselines come from orbits if topsStack's headers are beside it."""
     merged = read_merged(folder)
     images = {day: Image(image.bands[0]) for day, image in merged.images.items()}
@@ -52,15 +53,18 @@ def read_product(folder: Path, options: ImportOptions, feedback: Feedback) -> Pr
     if reference:
         swaths = read_swaths(reference)
         check_polarisation(folder, swaths.first.text("polarization"), options)
-        sight = Sight(merged.geometry()) if merged.geometry_folder.is_dir() else None
+        line_of_sight = LineOfSight(merged.geometry()) if merged.geometry_folder.is_dir() else None
         return with_orbits(
-            Resampled(folder, merged.shape, images, sight), merged.work, swaths, options, feedback
+            Resampled(folder, merged.shape, images, line_of_sight), merged.work, swaths, options, feedback
         )
     check_polarisation(folder, "", options)
-    sight = Sight(merged.geometry())
-    wavelength_m, baselines_m = _wavelength_m(merged, feedback), read_baselines(merged, sight, feedback)
-    stack = Resampled(folder, merged.shape, images, sight)
-    return with_baselines(stack, sight, wavelength_m, baselines_m, options, feedback)
+    line_of_sight = LineOfSight(merged.geometry())
+    wavelength_m, baselines_m = (
+        _wavelength_m(merged, feedback),
+        _read_baselines(merged, line_of_sight, feedback),
+    )
+    stack = Resampled(folder, merged.shape, images, line_of_sight)
+    return with_baselines(stack, line_of_sight, wavelength_m, baselines_m, options, feedback)
 
 
 def _has_tops_names(merged: Merged) -> bool:
@@ -96,11 +100,11 @@ def _wavelength_m(merged: Merged, feedback: Feedback) -> float:
     )
 
 
-def read_baselines(merged: Merged, sight: Sight, feedback: Feedback) -> list[float]:
+def _read_baselines(merged: Merged, line_of_sight: LineOfSight, feedback: Feedback) -> list[float]:
     """Return each date's baseline at the centre of the scene. The reference's is zero."""
-    if sight.look_side == "left":
+    if line_of_sight.look_side == "left":
         feedback.info("The radar looks left, so baselines come from the range offsets, not from ISCE2's own.")
-        return _from_offsets(merged, sight)
+        return _from_offsets(merged, line_of_sight)
     grids = [merged.folder / "baselines" / f"{day:%Y%m%d}" / f"{day:%Y%m%d}" for day in merged.images]
     if all(map(is_present, grids)):
         feedback.info("Baselines come from the grids in merged/baselines, whose sign is turned.")
@@ -168,7 +172,7 @@ def text_baseline_m(path: Path) -> float:
     return float(np.mean(found or ends))
 
 
-def _from_offsets(merged: Merged, sight: Sight) -> list[float]:
+def _from_offsets(merged: Merged, line_of_sight: LineOfSight) -> list[float]:
     paths = [merged.work / "offsets" / f"{day:%Y%m%d}" / "range.off" for day in merged.images]
     absent = [path for path in paths if not is_present(path)]
     if len(absent) > 1:  # The reference has none.
@@ -177,18 +181,21 @@ def _from_offsets(merged: Merged, sight: Sight) -> list[float]:
             f"right. They can be found from range offsets, but {absent[0]} and {len(absent) - 1} more are "
             "missing, where only the reference's may be. Keep the folder offsets beside merged."
         )
-    return [0.0 if path in absent else _offset_slope_m(path, sight) for path in paths]
+    return [0.0 if path in absent else _offset_slope_m(path, line_of_sight) for path in paths]
 
 
-def _offset_slope_m(path: Path, sight: Sight) -> float:
+def _offset_slope_m(path: Path, line_of_sight: LineOfSight) -> float:
     """A perpendicular baseline is the change of the difference in range with the angle of view."""
-    row, ahead = sight.middle_row, sight.to_sensor[:, sight.centre]
-    up = upward(sight.ground_ecef)[:, sight.centre]
-    angles = unit(up - (up @ ahead) * ahead) @ sight.to_sensor[:, row]
-    offsets = sight.values(open_image(path).bands[0])[row]
+    row, ahead = line_of_sight.middle_row, line_of_sight.to_sensor[:, line_of_sight.centre]
+    up = upward(line_of_sight.ground_ecef)[:, line_of_sight.centre]
+    angles = unit(up - (up @ ahead) * ahead) @ line_of_sight.to_sensor[:, row]
+    offsets = line_of_sight.values(open_image(path).bands[0])[row]
     known = offsets > _NO_OFFSET
     if known.sum() < 4:
         raise InputError(f"{path} has no offsets in the middle of the scene. Check that the date covers it.")
-    spacing_m = np.polyfit(sight.columns, sight.range_m, 1)[0]
+    spacing_m = np.polyfit(line_of_sight.columns, line_of_sight.range_m, 1)[0]
     degree = 3 if np.ptp(angles[known]) > _CURVED_SPAN_RAD else 1
     return float(np.polyfit(angles[known], offsets[known], degree)[-2] * spacing_m)
+
+
+ISCE2 = StackFormat("an ISCE2 merged folder", find_merged, _read)

@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from pathlib import Path
+
+# The type alone: read_xml parses.
 from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.geometry.orbit_view import FEWEST_STATE_VECTORS

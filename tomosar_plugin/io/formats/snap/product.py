@@ -5,11 +5,15 @@ import re
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
+
+# The type alone: read_xml parses.
 from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.io.dates import dates_in_name
-from tomosar_plugin.io.formats.options import (
+from tomosar_plugin.io.formats.gamma.listing import find_stacks
+from tomosar_plugin.io.formats.interface import (
     ImportOptions,
+    StackFormat,
     choose_polarisation,
     choose_surfaces,
     polarisation_in,
@@ -46,7 +50,14 @@ def find_headers(source: Path) -> list[Path]:
     return sorted(path for path in source.iterdir() if path.suffix.lower() == ".dim" and path.name[0] != ".")
 
 
-def read_product(header: Path, options: ImportOptions, feedback: Feedback) -> Product:
+def _recognise(source: Path) -> list[Path]:
+    """Among RSLCs, a ``.dim`` without its ``.data`` only lends its orbits to an export for StaMPS."""
+    headers = find_headers(source)
+    has_images = any(header.with_suffix(".data").is_dir() for header in headers)
+    return [] if headers and not has_images and source.is_dir() and find_stacks(source) else headers
+
+
+def _read(header: Path, options: ImportOptions, feedback: Feedback) -> Product:
     """Return what a ``.dim`` describes. Baselines come from its orbits, never from its table of them."""
     document = read_xml(header)
     root, bands = root_metadata(document, header), Bands(document, header)
@@ -77,7 +88,7 @@ def read_product(header: Path, options: ImportOptions, feedback: Feedback) -> Pr
 
 
 @dataclass(frozen=True)
-class ComplexBand:
+class _ComplexBand:
     """A pair of ``i_`` and ``q_`` bands.
 
     Attributes:
@@ -92,8 +103,8 @@ class ComplexBand:
 
 
 def _by_date(
-    found: list[ComplexBand], started: date, header: Path
-) -> tuple[date, dict[date, ComplexBand | None]]:
+    found: list[_ComplexBand], started: date, header: Path
+) -> tuple[date, dict[date, _ComplexBand | None]]:
     """Return the reference's date and each date's band. Among interferograms the reference has none."""
     pairs = [band for band in found if len(band.dates) == 2]
     named = {band.dates[0] for band in pairs or found}
@@ -104,7 +115,7 @@ def _by_date(
             f"{', '.join(map(str, sorted(named)))}, but its geometry is that of {started}. "
             "Give a stack with that single reference."
         )
-    entries: list[tuple[date, ComplexBand | None]] = [(band.dates[-1], band) for band in pairs or found]
+    entries: list[tuple[date, _ComplexBand | None]] = [(band.dates[-1], band) for band in pairs or found]
     if pairs:
         entries = [(reference_date, None), *(entry for entry in entries if entry[0] != reference_date)]
     check_dates([day for day, _ in entries], header)
@@ -146,7 +157,7 @@ class Bands:
             for link in file.findall("DATA_FILE_PATH")
         }
 
-    def complex_bands(self, polarisation: str | None) -> list[ComplexBand]:
+    def complex_bands(self, polarisation: str | None) -> list[_ComplexBand]:
         """Return the dated complex bands of one polarisation, by default a co-polar one."""
         found = [_complex_band(name[2:]) for name in self._bands if name.startswith("i_")]
         found = [band for band in found if band.dates]
@@ -158,7 +169,7 @@ class Bands:
         chosen = choose_polarisation(polarisation, {band.polarisation for band in found}, self._path)
         return [band for band in found if band.polarisation == chosen]
 
-    def image(self, band: ComplexBand) -> Image:
+    def image(self, band: _ComplexBand) -> Image:
         """Return where a complex band is stored."""
         return Image(self._stored(f"i_{band.name}"), self._stored(f"q_{band.name}"))
 
@@ -217,7 +228,10 @@ class Bands:
         return _ENVI_ORDERS[found[3]] + _ENVI_TYPES[found[2]]
 
 
-def _complex_band(name: str) -> ComplexBand:
+def _complex_band(name: str) -> _ComplexBand:
     words = name.upper().split("_")
     dates = dates_in_name(name)
-    return ComplexBand(name, tuple(dates[:2] if "IFG" in words else dates[-1:]), polarisation_in(name))
+    return _ComplexBand(name, tuple(dates[:2] if "IFG" in words else dates[-1:]), polarisation_in(name))
+
+
+SNAP = StackFormat("a SNAP BEAM-DIMAP product (.dim)", _recognise, _read)

@@ -1,4 +1,4 @@
-"""What a user may say about a product, and the surfaces that follow from it."""
+"""The interface that every stack format meets, and the user's choices that each must honour."""
 
 import re
 from collections.abc import Callable, Collection
@@ -7,6 +7,7 @@ from datetime import date
 from pathlib import Path
 
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
+from tomosar_plugin.io.stack.assembly import Product
 from tomosar_plugin.io.stack.terrain import EARTHLY_M
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -46,6 +47,23 @@ class ImportOptions:
         if self.dem and self.terrain_height_m is not None:
             raise InputError(f"Both the DEM {self.dem.name} and a constant height are given. Leave one out.")
         check_number("constant height", self.terrain_height_m, *EARTHLY_M)
+
+
+@dataclass(frozen=True)
+class StackFormat:
+    """The form in which one processor writes its stacks.
+
+    Attributes:
+        name: Completes "The source is ...". The message about an unknown source lists it.
+        recognise: Takes an existing file or folder, and returns the header of each product of this format
+            that it stands for: none, if it is of another format. A header may be a folder.
+        read: Takes one such header and returns what it describes, or raises `InputError`. It tells the
+            feedback what it found and assumed. The checks that all formats share come afterwards.
+    """
+
+    name: str
+    recognise: Callable[[Path], list[Path]]
+    read: Callable[[Path, ImportOptions, Feedback], Product]
 
 
 def polarisation_in(name: str) -> str:
