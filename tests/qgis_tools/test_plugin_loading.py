@@ -75,6 +75,15 @@ def test_an_unusable_numba_is_named(version, tmp_path, monkeypatch):
         run("simulatestack")
 
 
+def test_a_numpy_too_old_for_numba_is_named(tmp_path, monkeypatch):
+    record = tmp_path / "numpy-1.21.5.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: numpy\nVersion: 1.21.5\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(QgsProcessingException, match=r"numpy is version 1\.21\.5, but numpy>=1\.22"):
+        run("simulatestack")
+
+
 def test_a_package_that_fails_to_import_is_named(tmp_path, monkeypatch):
     (tmp_path / "laspy.py").write_text("raise SystemError('built for another numpy')")
     monkeypatch.syspath_prepend(tmp_path)

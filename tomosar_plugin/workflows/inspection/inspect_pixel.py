@@ -54,12 +54,12 @@ def inspect_pixel(
         CancelledError: `feedback` cancelled the work.
 
     Examples:
-        A pixel with layover, whose two scatterers are also the cloud's points there:
+        A pixel in which a building is laid over the ground:
 
         >>> import tomosar_plugin as ts
-        >>> pixel = ts.inspect_pixel("city.tif", 18, 1, cloud="city.laz")
+        >>> pixel = ts.inspect_pixel("city.tif", 33, 42, cloud="city.laz")
         >>> [round(scatterer["height_m"]) for scatterer in pixel.scatterers]
-        [6, 5]
+        [21, 0]
     """
     feedback = feedback or Feedback()
     stack = as_stack(stack, feedback)
