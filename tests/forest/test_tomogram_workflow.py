@@ -20,6 +20,7 @@ from tomosar_plugin.workflows.forests import tomogram_outputs
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
 from tomosar_plugin.workflows.forests.tile_profiles import ProfileJob
 from tomosar_plugin.workflows.forests.tomogram_plan import plan_sampling
+from tomosar_plugin.workflows.running.runner import Tile
 
 VERSION_1 = Path(__file__).with_name("cube_version_1.tif")
 
@@ -158,7 +159,7 @@ def test_a_tiles_work_is_rebuilt_from_its_pickled_job(forest):
     powers, tile = [], Window(0, 64, 64, 56)
     for each in (job, pickle.loads(pickle.dumps(job))):
         with each.open(Log()) as work:
-            powers.append(work(tile)[tile].power)
+            powers.append(each.patches(tile, work(Tile.around(tile, sampling.halo, each.scene)))[tile].power)
     assert powers[0].shape == (32 * 28, 35)
     assert np.array_equal(*powers)
 

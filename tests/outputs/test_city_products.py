@@ -1,6 +1,9 @@
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -299,3 +302,31 @@ def test_cancelled_buildings_leave_nothing(city, tmp_path, at):
     with pytest.raises(ts.CancelledError):
         ts.building_stats(city.cloud, city.footprints, tmp_path / "out.gpkg", feedback=Log(cancel_at=at))
     assert not list(tmp_path.iterdir())
+
+
+def stored_rows(path):
+    if path.suffix == ".las":
+        return laspy.read(path).points.array.tobytes()
+    with closing(sqlite3.connect(path)) as layer:
+        return layer.execute("SELECT * FROM points").fetchall()
+
+
+@pytest.mark.parametrize("name", ["kept.las", "series.gpkg"])
+def test_a_cancelled_product_resumes_on_other_threads_to_the_same_rows(city, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(point_tiles, "POINTS_PER_TILE", 3000)
+    monkeypatch.setattr("tomosar_plugin.workflows.products.cloud_to_points._SAMPLES_AT_ONCE", 50_000)
+    make = ts.filter_cloud if name == "kept.las" else partial(ts.cloud_to_points, stack=city.stack)
+    whole = make(city.cloud, tmp_path / "whole" / name, threads=1)
+    with pytest.raises(ts.CancelledError):
+        make(city.cloud, tmp_path / name, threads=1, feedback=Log(cancel_at=0.5))
+    resumed = make(city.cloud, tmp_path / name, threads=3, feedback=(log := Log()))
+    assert any(line.startswith("Resuming") for line in log.infos)
+    assert stored_rows(resumed) == stored_rows(whole)
+
+
+def test_a_filter_with_other_limits_starts_afresh(city, tmp_path, monkeypatch):
+    monkeypatch.setattr(point_tiles, "POINTS_PER_TILE", 3000)
+    with pytest.raises(ts.CancelledError):
+        ts.filter_cloud(city.cloud, tmp_path / "kept.las", feedback=Log(cancel_at=0.5))
+    ts.filter_cloud(city.cloud, tmp_path / "kept.las", min_coherence=0.8, feedback=(log := Log()))
+    assert log.infos[0].startswith("Starting afresh")

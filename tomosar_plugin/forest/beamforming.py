@@ -19,7 +19,12 @@ from tomosar_plugin.signal.lanes import (
 
 
 class Beamforming(Estimator):
-    """``a^H C a / images^2``: a lone layer peaks at its own power."""
+    r"""The matched filter, as in equation 5 of :cite:t:`forest_net`. A lone layer peaks at its own power.
+
+    .. math:: p(h) = \frac{a(h)^H C \, a(h)}{N^2}, \qquad a_n(h) = e^{j k_{z,n} h}
+
+    :math:`C` is the covariance of the :math:`N` images, and :math:`a(h)` the steering vector of a height.
+    """
 
     name = "beamforming"
 

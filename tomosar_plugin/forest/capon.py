@@ -34,7 +34,12 @@ _RESCUE_LOADING = 1e-3
 
 
 class Capon(Estimator):
-    """``1 / (a^H (C + loading * mean diagonal * I)^-1 a)``."""
+    r"""The filter of :cite:t:`capon`, which passes one height unchanged and as little else as it can.
+
+    .. math:: p(h) = \frac{1}{a(h)^H (C + \delta I)^{-1} a(h)}, \qquad a_n(h) = e^{j k_{z,n} h}
+
+    :math:`C` is the covariance, and :math:`\delta` is `loading` times the mean of its diagonal.
+    """
 
     name = "capon"
     options: ClassVar[Mapping[str, Option]] = {"loading": Option(0, 100, 0.01)}

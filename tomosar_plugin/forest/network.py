@@ -41,7 +41,13 @@ _LEAK = 0.1
 
 
 class ForestNet(Estimator):
-    """Gives the power of the layers in each height's bin, so that a profile adds up to about their total."""
+    r"""A network that is trained on simulated forests of Gaussian layers, after :cite:t:`forest_net`.
+
+    .. math:: \hat p = f_\theta(C, k_z), \qquad \theta = \arg\min_\theta E \, \| f_\theta(C, k_z) - p \|_2^2
+
+    :math:`C` is a speckled covariance of the profile :math:`p`, and :math:`f` is one of the `VARIANTS`.
+    It gives the power of the layers in each height's bin, so that a profile adds up to about their total.
+    """
 
     name = "forest-net"
 
@@ -164,7 +170,12 @@ class Variant(ABC):
 
 
 class EncoderDecoder(Variant):
-    """The network of Berenger et al.: a beamforming profile through four bias-free layers each way."""
+    r"""The network of :cite:t:`forest_net`: a beamforming profile through four bias-free layers each way.
+
+    .. math:: x_0 = \frac{a(h)^H R \, a(h)}{N^2}, \qquad x_{i+1} = \sigma(W_i x_i), \qquad \hat p = x_8
+
+    :math:`R` is the correlation matrix of the :math:`N` images, and :math:`\sigma` a leaky ReLU.
+    """
 
     name = "encoder-decoder"
     whitening_floor = 1e-4

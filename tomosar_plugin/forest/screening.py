@@ -37,10 +37,15 @@ def pixels_per_look(samples: Complexes, window: tuple[int, int]) -> float:
 
 
 def incoherent(covariance: Complexes, looks: Floats) -> Flags:
-    """Return which matrices, (pixels, images, images), of so many independent looks, noise could give.
+    r"""Return which matrices, (pixels, images, images), of so many independent looks, noise could give.
 
     In noise, the squared coherence of two images is Beta(1, looks - 1), and any two pairs are independent.
-    The sum over the pairs is tested against the gamma distribution of its mean and variance.
+    The sum over the pairs is tested against the gamma distribution of its mean and variance:
+
+    .. math:: \sum_{m<n} |\gamma_{mn}|^2 \sim \operatorname{Gamma} \Big( \frac{P}{L s}, s \Big),
+        \qquad s = \frac{L - 1}{L (L + 1)}
+
+    for :math:`P` pairs and :math:`L` looks.
     """
     first, second = np.triu_indices(covariance.shape[1], 1)
     total = (abs(correlation(covariance)[:, first, second]) ** 2).sum(axis=1)

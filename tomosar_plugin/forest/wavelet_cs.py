@@ -45,9 +45,12 @@ _NEGLIGIBLE = 5e-5
 
 
 class WaveletCs(Estimator):
-    """Minimises ``||A diag(p) A^H - C||^2 + regularisation * ||wavelets of p||_1`` over ``p >= 0``.
+    r"""Wavelet compressed sensing :cite:p:`wavelet_cs`, with equation 4 of :cite:t:`forest_net` as objective.
 
-    C is scaled to a mean diagonal of 1, so that one `regularisation` suits bright and dark pixels.
+    .. math:: \min_{p \ge 0} \; \| A \operatorname{diag}(p) A^H - C \|_F^2 + \lambda \| \Psi p \|_1
+
+    :math:`A` holds the steering vectors, :math:`\Psi` is the wavelet transform and :math:`\lambda` is
+    `regularisation`. :math:`C` is scaled to a mean diagonal of 1, so one value suits bright and dark pixels.
     A pixel is done when its duality gap is within `tolerance` of its objective.
     """
 

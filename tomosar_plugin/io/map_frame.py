@@ -11,6 +11,7 @@ from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID, VerticalDatum, stated_datum
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 _ELLIPSOIDAL_HEIGHT = (
     'VERT_CS["Ellipsoid (metre)",VERT_DATUM["Ellipsoid",2002],UNIT["metre",1],AXIS["Ellipsoidal height",UP]]'
@@ -63,6 +64,11 @@ class MapFrame:
                 f"latitude {centre[1]:.2f}. {_REMEDY}"
             )
         self.made_for_scene = _covers(self.crs, *centre)
+
+    def warn_if_foreign(self, feedback: Feedback) -> None:
+        """Warn if the CRS is not made for the scene."""
+        if not self.made_for_scene:
+            feedback.warn(f"The scene lies outside the area of the CRS {self.crs.name}. Check the CRS.")
 
     def project(self, longitude: Floats, latitude: Floats) -> Floats:
         """Return x and y on the first axis, NaN where there are none."""

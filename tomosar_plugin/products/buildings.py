@@ -160,7 +160,11 @@ def _grown_plane(places_m: Floats, start: _Surface, tolerance_m: float) -> _Surf
 
 
 def _weighted_mean(values: Floats, stds: Floats) -> tuple[float, float] | None:
-    """Return the mean and its standard error, which grows if the values scatter more than they should."""
+    r"""Return the mean and its standard error, which grows if the values scatter more than they should.
+
+    .. math:: \bar v = \frac{\sum w_i v_i}{\sum w_i}, \qquad
+        \sigma^2 = \frac{\max(1, \chi^2 / (n - 1))}{\sum w_i}, \qquad w_i = \sigma_i^{-2}
+    """
     known = np.isfinite(values) & np.isfinite(stds) & (stds > 0)
     if not known.any():
         return None

@@ -43,7 +43,10 @@ def isolation_m(places_m: Floats, among_m: Floats) -> Floats:
 
 
 def unusually_large(values: Floats) -> float:
-    """Return three robust deviations above the median, on a log scale.
+    r"""Return three robust deviations above the median, on a log scale.
+
+    .. math:: \exp \big( m + \max(3 \cdot 1.4826 \operatorname{median} |\ln x - m|, \ln 3) \big),
+        \qquad m = \operatorname{median} \ln x
 
     It is at least three times the median, since a wall seen at a slant is far sparser than the ground.
     """

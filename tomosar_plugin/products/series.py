@@ -7,10 +7,13 @@ from tomosar_plugin.records.timing import Timing
 
 
 def residual_phases(samples: Complexes, phases: Floats, pixels: Integers) -> tuple[Floats, Floats]:
-    """Return what the fitted model leaves of each scatterer's phase.
+    r"""Return what the fitted model leaves of each scatterer's phase.
 
     A pixel's scatterers get their complex amplitudes together, by least squares. Then each is compared
-    with the pixel's samples less the echoes of the others.
+    with the pixel's samples less the echoes of the others:
+
+    .. math:: r_{k,n} = \arg \Big( \big( g_n - \sum_{l \ne k} e_{l,n} \big) \, e_{k,n}^* \Big),
+        \qquad e_{k,n} = \gamma_k \, e^{j \varphi_{k,n}}
 
     Args:
         samples: The images, (pixels, images).
@@ -35,7 +38,11 @@ def residual_phases(samples: Complexes, phases: Floats, pixels: Integers) -> tup
 
 
 def displacements_mm(motion: Floats, residuals: Floats, timing: Timing) -> tuple[Floats, Floats]:
-    """Return the measured and the fitted motion, both counted from the measured place on the first date.
+    r"""Return the measured and the fitted motion, both counted from the measured place on the first date.
+
+    .. math:: d_n = \frac{\lambda}{4 \pi} \big( (m_n + r_n) - (m_1 + r_1) \big)
+
+    :math:`m` is the phase of the fitted motion, and :math:`r` the residual.
 
     Args:
         motion: The phase of the fitted motion, (scatterers, images).

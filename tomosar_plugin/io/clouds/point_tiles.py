@@ -1,6 +1,7 @@
 """Sort points into square tiles on disk, so that their neighbours are found in bounded memory."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from hashlib import sha256
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.records.arrays import Floats, Integers, Records
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.window import Window
 
 Key = tuple[int, int]
 
@@ -39,7 +40,7 @@ def tile_side_m(sample_m: Floats, point_count: int) -> float:
 
 
 class PointTiles:
-    """Records in one scratch file per tile.
+    """Records in one scratch file per tile. Once all are added, threads may read it.
 
     Args:
         folder: An empty folder.
@@ -49,12 +50,30 @@ class PointTiles:
 
     def __init__(self, folder: Path, side: float, margin: float = 0) -> None:
         self.side, self._folder, self._margin = side, folder, margin
+        self._digest = sha256(repr((side, margin)).encode())
         self._keys: set[Key] = set()
         self._dtype: np.dtype[Any] = np.dtype([])
+
+    @property
+    def digest(self) -> str:
+        """A digest of the tiling and of all the records, in the order of their adding."""
+        return self._digest.hexdigest()
+
+    @property
+    def windows(self) -> list[Window]:
+        """Each tile that has points, as one cell of a grid whose row and column are its key."""
+        return [Window(*key, 1, 1) for key in sorted(self._keys)]
+
+    @property
+    def scene(self) -> Window:
+        """The least part of that grid that holds them all."""
+        keys = np.array([*self._keys] or [(0, 0)])
+        return Window(*keys.min(axis=0).tolist(), *(np.ptp(keys, axis=0) + 1).tolist())
 
     def add(self, table: Records, places: Floats) -> None:
         """Append records that lie at `places`, (points, 2 or more)."""
         self._dtype = table.dtype
+        self._digest.update(repr(table.shape).encode() + table.tobytes())
         low, high = self.keys(places - self._margin), self.keys(places + self._margin)
         for step in product((0, 1), repeat=2):
             chosen = np.flatnonzero((low + step <= high).all(axis=1))
@@ -86,12 +105,6 @@ class PointTiles:
         """Raise the field `name` of some of a tile's records to `values`, where it is lower."""
         stored = np.memmap(self._path(key), self._dtype, "r+")[name]
         stored[indices] = np.maximum(stored[indices], values)
-
-    def each(self, feedback: Feedback) -> Iterator[tuple[Key, Records]]:
-        """Yield every tile that has points."""
-        for done, key in enumerate(sorted(self._keys), 1):
-            yield key, self.read(key)
-            feedback.step(done / len(self._keys))
 
     def _path(self, key: Key) -> Path:
         return self._folder / f"{key[0]}_{key[1]}"

@@ -45,6 +45,14 @@ def draw_section(
 
     Returns:
         The picture's path.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> cube = ts.tomogram("forest.tif", "cube.tif").cube
+        >>> longitude, latitude = ts.open_stack("forest.tif").centre
+        >>> line = [(longitude - 0.001, latitude), (longitude + 0.001, latitude)]
+        >>> ts.draw_section(cube, line, "section.png", crs="EPSG:4326").read_bytes()[1:4]
+        b'PNG'
     """
     feedback = feedback or Feedback()
     check_drawing()

@@ -37,6 +37,71 @@ _LOOKS_FACTOR = 2.0
 """How far either way a model serves other looks than its own: the span that the default network learns."""
 
 
+def profiles(
+    covariance: ArrayLike,
+    kz: ArrayLike,
+    heights_m: ArrayLike,
+    method: str = "capon",
+    *,
+    looks: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    model: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    feedback: Feedback | None = None,
+    **keywords: Any,
+) -> Floats:
+    """Return the power at each height in each pixel, float32, (pixels, heights).
+
+    Args:
+        covariance: The mean of ``g g^H``, (pixels, images, images), where a layer at height h has
+            ``g = exp(+j kz h)``. A pixel that is all zero, or not finite, is no-data and gets NaN.
+        kz: In rad/m, (images,) or (pixels, images).
+        heights_m: Where to estimate the power, rising.
+        method: ``beamforming``, ``capon``, ``wavelet-cs`` or ``forest-net``.
+        looks: How many pixels a covariance is the mean of. If given, too few are warned of.
+        options: The method's own settings by name, such as Capon's `loading`, a share of the mean diagonal.
+        model: For a network, its model file. If None, one is trained.
+        threads: How many cores to use. All, if None. The result does not depend on it.
+        feedback: Takes messages and progress, and may cancel.
+        **keywords: Options may also be given one by one, as in ``loading=0.5``.
+
+    Examples:
+        One layer at 20 m, in white noise:
+
+        >>> import tomosar_plugin as ts
+        >>> import numpy as np
+        >>> kz, heights_m = np.linspace(0, 0.5, 6), np.arange(-10, 41)
+        >>> echo = np.exp(1j * kz * 20)
+        >>> covariance = np.outer(echo, echo.conj()) + 0.1 * np.eye(6)
+        >>> power = ts.profiles(covariance[None], kz, heights_m, method="capon")
+        >>> int(heights_m[power[0].argmax()])
+        20
+    """
+    feedback = feedback or Feedback()
+    matrices, wavenumbers = _checked_arrays(covariance, kz)
+    known = wavenumbers[np.isfinite(wavenumbers).all(axis=1)]
+    estimator = plan_estimator(
+        known[np.linspace(0, len(known) - 1, min(len(known), _KZ_SAMPLES)).astype(int)].astype(float),
+        heights_m,
+        method=method,
+        looks=looks,
+        options=joined_options(options, **keywords),
+        model=model,
+        feedback=feedback.part(0, 0.2),
+    ).estimator(feedback)
+    wavenumbers = np.broadcast_to(wavenumbers, matrices.shape[:2])
+    result = np.empty((len(matrices), len(estimator.heights_m)), np.float32)
+
+    def estimate(first: int) -> None:
+        part = slice(first, first + _BATCH)
+        _check_hermitian(matrices[part], first)
+        result[part] = estimator.profiles(matrices[part], wavenumbers[part])
+
+    for _ in map_tiles(estimate, range(0, len(matrices), _BATCH), feedback.part(0.2, 1), threads):
+        pass
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class EstimatorPlan:
     """A method with its checked settings and its model, as values that another process can be sent."""
@@ -109,59 +174,6 @@ def joined_options(options: Mapping[str, Any] | None, /, **keywords: Any) -> dic
         elif value is not None:
             raise InputError(f"{name} is given both as a keyword and in the options. Leave one out.")
     return joined
-
-
-def profiles(
-    covariance: ArrayLike,
-    kz: ArrayLike,
-    heights_m: ArrayLike,
-    method: str = "capon",
-    *,
-    looks: float | None = None,
-    options: Mapping[str, Any] | None = None,
-    model: str | os.PathLike[str] | None = None,
-    threads: int | None = None,
-    feedback: Feedback | None = None,
-    **keywords: Any,
-) -> Floats:
-    """Return the power at each height in each pixel, float32, (pixels, heights).
-
-    Args:
-        covariance: The mean of ``g g^H``, (pixels, images, images), where a layer at height h has
-            ``g = exp(+j kz h)``. A pixel that is all zero, or not finite, is no-data and gets NaN.
-        kz: In rad/m, (images,) or (pixels, images).
-        heights_m: Where to estimate the power, rising.
-        method: ``beamforming``, ``capon``, ``wavelet-cs`` or ``forest-net``.
-        looks: How many pixels a covariance is the mean of. If given, too few are warned of.
-        options: The method's own settings by name, such as Capon's `loading`, a share of the mean diagonal.
-        model: For a network, its model file. If None, one is trained.
-        threads: How many cores to use. All, if None. The result does not depend on it.
-        feedback: Takes messages and progress, and may cancel.
-        **keywords: Options may also be given one by one, as in ``loading=0.5``.
-    """
-    feedback = feedback or Feedback()
-    matrices, wavenumbers = _checked_arrays(covariance, kz)
-    known = wavenumbers[np.isfinite(wavenumbers).all(axis=1)]
-    estimator = plan_estimator(
-        known[np.linspace(0, len(known) - 1, min(len(known), _KZ_SAMPLES)).astype(int)].astype(float),
-        heights_m,
-        method=method,
-        looks=looks,
-        options=joined_options(options, **keywords),
-        model=model,
-        feedback=feedback.part(0, 0.2),
-    ).estimator(feedback)
-    wavenumbers = np.broadcast_to(wavenumbers, matrices.shape[:2])
-    result = np.empty((len(matrices), len(estimator.heights_m)), np.float32)
-
-    def estimate(first: int) -> None:
-        part = slice(first, first + _BATCH)
-        _check_hermitian(matrices[part], first)
-        result[part] = estimator.profiles(matrices[part], wavenumbers[part])
-
-    for _ in map_tiles(estimate, range(0, len(matrices), _BATCH), feedback.part(0.2, 1), threads):
-        pass
-    return result
 
 
 def _checked_arrays(covariance: ArrayLike, kz: ArrayLike) -> tuple[Complexes, Floats]:

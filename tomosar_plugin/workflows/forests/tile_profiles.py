@@ -1,18 +1,18 @@
 """Turn one tile of a stack into vertical profiles with their places on the map."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tomosar_plugin.forest.screening import incoherent, layer_outside, pixels_per_look
 from tomosar_plugin.geometry.voxels import INCOHERENT, LAYER_OUTSIDE, PlacedProfiles
 from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.rasters.raster import BLOCK
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
@@ -21,16 +21,23 @@ from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.covariance import window_covariance
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
 from tomosar_plugin.workflows.forests.tomogram_plan import Sampling
+from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
+from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
 
 PATCH = 64
 """The side of the blocks of pixels, fixed in the whole image, whose profiles are estimated together."""
 
 _PARTS = tuple(field.name for field in fields(PlacedProfiles))
+_MANY_TILES = 16
+"""With fewer, timing a whole patch would add much to the run."""
 
 
-def looks_of(stack: Stack, sampling: Sampling) -> int:
-    """Return how many pixels a whole window holds."""
-    return int(np.minimum(sampling.window, stack.window.shape).prod())
+def tomogram_needs(stack: Stack, tile_size: int, heights: int) -> Needs:
+    """Return the memory that `tomogram` takes for so many heights: a tile or cube blocks on each thread."""
+    pixels = min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
+    tile_mb = pixels * (48 * stack.image_count + 12 * heights) / MB
+    block_mb = 4 * BLOCK**2 * heights / MB
+    return reading_needs(stack, 300 + block_mb, 60 + max(tile_mb + stack.image_count**2 / 8, 4 * block_mb))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +51,11 @@ class ProfileJob:
     vertical_datum: str | None
 
     @property
+    def scene(self) -> Window:
+        """The stack's pixels."""
+        return self.stack.window
+
+    @property
     def frame(self) -> MapFrame:
         """The coordinate system."""
         return MapFrame(self.stack.centre, self.crs, self.vertical_datum)
@@ -53,20 +65,22 @@ class ProfileJob:
         """A digest of all that decides the profiles."""
         return fingerprint(self.stack, self.frame, self.plan, self.sampling)
 
+    def cost(self, tiles: Sequence[Window]) -> Cost:
+        """Return the size of the cube with its overviews and scratch profiles."""
+        cells, heights = pixel_count(tiles) / math.prod(self.sampling.step), len(self.plan.heights_m)
+        piece = PATCH if len(tiles) >= _MANY_TILES else PATCH // 4
+        return Cost(cells * 4 * (3 * heights + 20), cells * 4 * (heights + 20), piece=piece)
+
     @contextmanager
     def open(self, feedback: Feedback) -> Iterator["TileProfiles"]:
         """Open the stack, and give the function that estimates a tile."""
         with StackReader(self.stack) as reader:
             yield TileProfiles(self, reader, feedback)
 
-    def pack(self, result: Mapping[Window, PlacedProfiles]) -> dict[str, NDArray[Any]]:
-        """Return a tile's result as named arrays."""
-        return {_name(patch, part): getattr(result[patch], part) for patch in result for part in _PARTS}
-
-    def unpack(self, tile: Window, arrays: Mapping[str, NDArray[Any]]) -> dict[Window, PlacedProfiles]:
-        """Return the result that was packed."""
+    def patches(self, tile: Window, result: Arrays) -> dict[Window, PlacedProfiles]:
+        """Return the profiles of each patch in a tile's result."""
         return {
-            patch: PlacedProfiles(*(arrays[_name(patch, part)] for part in _PARTS))
+            patch: PlacedProfiles(*(result[_name(patch, part)] for part in _PARTS))
             for patch in tile.tiles(PATCH)
         }
 
@@ -76,7 +90,7 @@ def _name(patch: Window, part: str) -> str:
 
 
 class TileProfiles:
-    """Reads tiles with their overlap, and estimates and places their profiles. Threads may share it.
+    """Reads tiles with their halo, and estimates and places their profiles. Threads may share it.
 
     The estimator gets one patch at a time, so its input is the same for any tile size.
     """
@@ -84,25 +98,14 @@ class TileProfiles:
     def __init__(self, job: ProfileJob, reader: StackReader, feedback: Feedback) -> None:
         self._job, self._reader, self._feedback = job, reader, feedback
         self._frame, self._estimator = job.frame, job.plan.estimator(feedback)
-        self._fewest_looks = min(looks_of(job.stack, job.sampling) / 4, job.stack.image_count)
+        self._fewest_looks = min(job.sampling.looks(job.stack) / 4, job.stack.image_count)
 
-    def __call__(self, tile: Window) -> dict[Window, PlacedProfiles]:
-        """Return the profiles of each patch in a tile."""
-        samples, kz = self._read(tile)
-        return {patch: self._patch(patch, tile, samples, kz) for patch in tile.tiles(PATCH)}
-
-    def _read(self, tile: Window) -> tuple[Complexes, Floats]:
-        """Return the tile with half a window on every side, which is zero beyond the stack's window."""
-        stack, half = self._job.stack, np.array(self._job.sampling.window) // 2
-        first, whole = (
-            np.array([tile.row, tile.column]) - half,
-            np.array([stack.window.row, stack.window.column]),
-        )
-        last = first + tile.shape + 2 * half
-        start, stop = np.maximum(first, whole), np.minimum(last, whole + stack.window.shape)
-        read = self._reader.read(Window(*start.tolist(), *(stop - start).tolist()))
-        shape, margins = (*(stop - start), -1), [*zip(start - first, last - stop, strict=True), (0, 0)]
-        return np.pad(read.samples.reshape(shape), margins), np.pad(read.kz.reshape(shape), margins)
+    def __call__(self, tile: Tile) -> Arrays:
+        """Return the profiles of each patch in a tile whose halo is half a covariance window."""
+        read, write = self._reader.read(tile.read), tile.write
+        samples, kz = (tile.padded(each.reshape(*tile.read.shape, -1)) for each in (read.samples, read.kz))
+        found = {patch: self._patch(patch, write, samples, kz) for patch in write.tiles(PATCH)}
+        return {_name(patch, part): getattr(found[patch], part) for patch in found for part in _PARTS}
 
     def _patch(self, patch: Window, tile: Window, samples: Complexes, kz: Floats) -> PlacedProfiles:
         """Windows are centred on the valid pixels at the whole image's multiples of the step."""

@@ -1,18 +1,15 @@
 """Turn a stack of a forest into a geocoded cube of vertical profiles, and maps of its heights."""
 
-import math
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import closing
 from dataclasses import asdict
-from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tomosar_plugin.forest.heights import HeightRule
 from tomosar_plugin.geometry.outline import Outline
-from tomosar_plugin.geometry.voxels import PlacedProfiles
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.profile_store import ProfileStore
@@ -25,7 +22,7 @@ from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.forests.profiles import plan_estimator
-from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, looks_of
+from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, tomogram_needs
 from tomosar_plugin.workflows.forests.tomogram_outputs import CubeBlocks, TomogramOutputs, TomogramResult
 from tomosar_plugin.workflows.forests.tomogram_plan import (
     plan_heights,
@@ -33,16 +30,7 @@ from tomosar_plugin.workflows.forests.tomogram_plan import (
     plan_sampling,
     report_plan,
 )
-from tomosar_plugin.workflows.running.budget import (
-    announce,
-    memory_budget,
-    tomogram_disk_bytes,
-    tomogram_needs,
-)
-from tomosar_plugin.workflows.running.cluster import check_cluster
-from tomosar_plugin.workflows.running.compiling import compiling_noted
-from tomosar_plugin.workflows.running.runner import TileRun, claim_output
-from tomosar_plugin.workflows.running.threads import thread_count
+from tomosar_plugin.workflows.running.runner import Arrays, checked_tile_size, reserve, run_tiled
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
@@ -52,8 +40,6 @@ if TYPE_CHECKING:
 
 _PREPARED, _ESTIMATED = 0.1, 0.75
 """The progress at the end of each stage."""
-_MANY_TILES = 16
-"""With fewer, timing a whole patch would add much to the run."""
 
 
 def tomogram(
@@ -107,11 +93,24 @@ def tomogram(
         scheduler: The address of a Dask scheduler, or a ``distributed.Client``, whose workers do the tiles.
         feedback: Gets messages and progress, and may cancel.
 
+    Returns:
+        The files, and the height of each band.
+
     Raises:
         InputError: An input, a setting or an output cannot be used, or another run is writing the output.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> result = ts.tomogram("forest.tif", "cube.tif", height_m=(-10, 40), height_step_m=1)
+        >>> len(result.heights_m)
+        51
+        >>> result.rasters["forest_height"].name
+        'cube_forest_height.tif'
     """
-    feedback, threads = feedback or Feedback(), thread_count(threads)
+    feedback, tile_size = feedback or Feedback(), checked_tile_size(tile_size, PATCH)
+
+    # Check the outputs, and choose the window, the heights and the pixels.
     stack = as_stack(stack, feedback)
     outputs = TomogramOutputs(stack, output, cloud, feedback)
     rule = HeightRule(
@@ -130,43 +129,37 @@ def tomogram(
     if stack.screen is None:
         feedback.info("The images are taken as phase-calibrated. If they are not, the heights mean nothing.")
     frame = MapFrame(stack.centre, crs, vertical_datum)
-    if not frame.made_for_scene:
-        feedback.warn(f"The scene lies outside the area of the CRS {frame.crs.name}. Check the CRS.")
-    if scheduler is not None:
-        check_cluster(scheduler, feedback)
+    frame.warn_if_foreign(feedback)
+    needs = tomogram_needs(stack, tile_size, len(heights_m))
     with (
-        memory_budget(
-            memory_mb, threads, tomogram_needs(stack, tile_size, len(heights_m)), feedback
-        ) as budget,
-        claim_output(outputs.cube, "cube", feedback) as claim,
-        compiling_noted(feedback),
+        reserve(
+            outputs.cube, "cube", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler
+        ) as resources,
         staged_outputs(feedback) as staging,
     ):
+        # Make the estimator ready, which trains it if it is a network without a model.
         plan = plan_estimator(
             kz_samples,
             heights_m,
             method=method,
-            looks=looks_of(stack, sampling),
+            looks=sampling.looks(stack),
             options=options,
             model=model,
             feedback=feedback.part(0, _PREPARED),
         )
+
+        # Estimate each window's covariance and profile, tile by tile.
         job = ProfileJob(stack, plan, sampling, crs, vertical_datum)
-        run = TileRun(claim, job, tiles, budget.threads, scheduler)
-        disk_bytes, cache_bytes = tomogram_disk_bytes(tiles, len(heights_m), math.prod(sampling.step))
-        piece = PATCH if len(tiles) >= _MANY_TILES else PATCH // 4
-        announce(
-            budget, run.expected_seconds(piece), outputs.cube, disk_bytes, feedback, cache_bytes=cache_bytes
-        )
-        store = ProfileStore(staging.scratch(outputs.cube), heights_m)
-        with closing(run.results(feedback.part(_PREPARED, _ESTIMATED))) as found:
-            _gather(found, store)
-        record = plan.record | plan_record(heights_m, sampling) | asdict(rule)
-        record |= {"stack": described_stack(cropped), "vertical_datum": frame.datum.name}
+        with run_tiled(job, sampling.halo, tiles, resources, feedback.part(_PREPARED, _ESTIMATED)) as found:
+            store = _stored(job, found, staging.scratch(outputs.cube))
+
+        # Stand the profiles upright on the map, and read the ground and the canopy from them.
         grid = store.grid(frame.map_length(sampling.cell_size_m))
         blocks = CubeBlocks(store, grid, frame, heights_m, rule, outline)
+        record = plan.record | plan_record(heights_m, sampling) | asdict(rule)
+        record |= {"stack": described_stack(cropped), "vertical_datum": frame.datum.name}
         result = outputs.write(
-            blocks, provenance_text(record), staging, budget.threads, feedback.part(_ESTIMATED, 1)
+            blocks, provenance_text(record), staging, resources.budget.threads, feedback.part(_ESTIMATED, 1)
         )
     feedback.info(f"Wrote {result.cube} and its maps, in {frame.crs.name}.")
     return result
@@ -174,23 +167,23 @@ def tomogram(
 
 def _tiles(whole: Window, needed: Window, tile_size: int) -> list[Window]:
     """Cover the needed pixels with whole patches, so that an area gets the values of the whole scene."""
-    if not isinstance(tile_size, Integral) or tile_size < 1 or tile_size % PATCH:
-        raise InputError(f"The tile size is {tile_size!r}. Give a multiple of {PATCH}, such as 128.")
     starts = [
         max(a.start, b.start // PATCH * PATCH) for a, b in zip(whole.slices, needed.slices, strict=True)
     ]
     stops = [
         min(a.stop, -(-b.stop // PATCH) * PATCH) for a, b in zip(whole.slices, needed.slices, strict=True)
     ]
-    return Window(*starts, *np.subtract(stops, starts).tolist()).tiles(int(tile_size))
+    return Window(*starts, *np.subtract(stops, starts).tolist()).tiles(tile_size)
 
 
-def _gather(found: Iterable[Mapping[Window, PlacedProfiles]], store: ProfileStore) -> None:
-    for patches in found:
-        for patch, profiles in patches.items():
+def _stored(job: ProfileJob, found: Iterable[tuple[Window, Arrays]], folder: Path) -> ProfileStore:
+    store = ProfileStore(folder, job.plan.heights_m)
+    for tile, result in found:
+        for patch, profiles in job.patches(tile, result).items():
             store.add(patch, profiles)
     if not len(store):
         raise InputError(
             "No window holds enough valid pixels with a place on the map. Check the images' no-data, "
             "the DEM and the area of interest, or narrow the window."
         )
+    return store

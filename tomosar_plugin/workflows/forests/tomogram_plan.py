@@ -35,6 +35,15 @@ class Sampling:
     step: tuple[int, int]
     cell_size_m: float
 
+    @property
+    def halo(self) -> tuple[int, int]:
+        """The rows and columns that a window reaches beyond its middle pixel."""
+        return self.window[0] // 2, self.window[1] // 2
+
+    def looks(self, stack: Stack) -> int:
+        """Return how many pixels a whole window holds."""
+        return int(np.minimum(self.window, stack.window.shape).prod())
+
 
 def height_ends(span_m: Any) -> tuple[float | None, float | None]:
     """Return the lowest and highest height that a user gave, None for each left out."""

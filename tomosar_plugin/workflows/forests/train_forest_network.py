@@ -52,6 +52,12 @@ def train_forest_network(
     Raises:
         InputError: An input, a setting or an output cannot be used.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> trained = ts.train_forest_network("forest.tif", "forest-net.npz", steps=200)
+        >>> trained.loss_after < trained.loss_before / 2
+        True
     """
     feedback, looks = feedback or Feedback(), check_number("number of looks", looks, 1)
     settings = ForestNet.checked(joined_options(options, steps=steps, seed=seed or None))

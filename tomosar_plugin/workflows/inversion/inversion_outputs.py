@@ -78,6 +78,7 @@ class InversionOutputs:
         }
         self._cell_size_m = _cell_size_m(stack, cell_size_m)
         self.frame = MapFrame(stack.centre, crs, vertical_datum)
+        self.frame.warn_if_foreign(feedback)
         self.fields = point_fields(search)
 
     def write(

@@ -2,15 +2,12 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing
 from functools import partial
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.provenance import described_stack
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.points import Points
@@ -19,17 +16,9 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
-from tomosar_plugin.workflows.inversion.tile_points import InversionJob
-from tomosar_plugin.workflows.running.budget import (
-    announce,
-    inversion_disk_bytes,
-    inversion_needs,
-    memory_budget,
-)
-from tomosar_plugin.workflows.running.cluster import check_cluster
-from tomosar_plugin.workflows.running.compiling import compiling_noted
-from tomosar_plugin.workflows.running.runner import TileRun, claim_output
-from tomosar_plugin.workflows.running.threads import thread_count
+from tomosar_plugin.workflows.inversion.tile_points import InversionJob, inversion_needs
+from tomosar_plugin.workflows.running.budget import pixel_count
+from tomosar_plugin.workflows.running.runner import Arrays, checked_tile_size, reserve, run_tiled
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
@@ -40,6 +29,8 @@ if TYPE_CHECKING:
 
 _TUNED, _INVERTED = 0.1, 0.95
 """The progress at the end of each stage."""
+_HALO = 0
+"""Noise is estimated within blocks that no tile cuts, so a tile needs no neighbours."""
 _LAST_TILES = 6
 
 
@@ -94,12 +85,22 @@ def invert(
     Raises:
         InputError: An input, a setting or an output cannot be used, or another run is writing the output.
         CancelledError: `feedback` cancelled the work.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> stack = ts.open_stack("city.tif")
+        >>> result = ts.invert(stack, ts.default_search(stack), "points.laz")
+        >>> result.point_count > 1000
+        True
+        >>> result.rasters["top_height"].name
+        'points_top_height.tif'
     """
-    feedback, threads = feedback or Feedback(), thread_count(threads)
+    feedback, tile_size = feedback or Feedback(), checked_tile_size(tile_size, NEIGHBOURHOOD)
+
+    # Choose the pixels, and check the outputs.
     stack = as_stack(stack, feedback)
     warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
-    tiles, outline = _tiles(stack.window, tile_size), Outline(area) if area else None
     outputs = InversionOutputs(
         stack,
         search,
@@ -110,19 +111,16 @@ def invert(
         cell_size_m=cell_size_m,
         feedback=feedback,
     )
-    if not outputs.frame.made_for_scene:
-        feedback.warn(f"The scene lies outside the area of the CRS {outputs.frame.crs.name}. Check the CRS.")
-    if scheduler is not None:
-        check_cluster(scheduler, feedback)
+    needs = inversion_needs(stack, tile_size)
     with (
-        memory_budget(memory_mb, threads, inversion_needs(stack, tile_size), feedback) as budget,
-        claim_output(outputs.cloud, "cloud", feedback) as claim,
-        compiling_noted(feedback),
+        reserve(
+            outputs.cloud, "cloud", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler
+        ) as resources,
         StackReader(stack) as reader,
     ):
-        if outline:
-            tiles = tiles_in_area(reader, tiles, outline, search.height_m, feedback)
-        tiles = _finer_at_the_end(tiles, tile_size)
+        tiles = _tiles(reader, tile_size, area, search, feedback)
+
+        # Tune the method to the geometry, and set its CFAR thresholds.
         plan = plan_detector(
             reader.kz_samples(),
             stack.timing,
@@ -131,42 +129,42 @@ def invert(
             detection=detection,
             options=options,
             model=model,
-            threads=budget.threads,
+            threads=resources.budget.threads,
             feedback=feedback.part(0, _TUNED),
         )
+
+        # Detect and geocode tile by tile. The points go to the cloud as they come, and the maps follow.
         job = InversionJob(stack, plan, area, crs, vertical_datum)
-        run = TileRun(claim, job, tiles, budget.threads, scheduler)
-        disk_bytes, cache_bytes = inversion_disk_bytes(tiles, outputs.fields)
-        seconds = run.expected_seconds(NEIGHBOURHOOD)
-        announce(budget, seconds, outputs.cloud, disk_bytes, feedback, cache_bytes=cache_bytes)
-        where = f"{budget.threads} thread(s)" if scheduler is None else "the cluster"
-        feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
-        settings = {**plan.record, "stack": described_stack(stack)}
         check = partial(warn_if_unhealthy, reader, search, feedback)
-        with closing(run.results(feedback.part(_TUNED, _INVERTED), check)) as found:
-            points, pixels = _stream(found, search, feedback), sum(tile.rows * tile.columns for tile in tiles)
-            result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixels)
+        with run_tiled(job, _HALO, tiles, resources, feedback.part(_TUNED, _INVERTED), check=check) as found:
+            where = f"{resources.budget.threads} thread(s)" if scheduler is None else "the cluster"
+            feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
+            points, settings = _points(job, found, feedback), {**plan.record, "stack": described_stack(stack)}
+            result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixel_count(tiles))
     _report(result, outputs, feedback)
     return result
 
 
-def _tiles(window: Window, tile_size: int) -> list[Window]:
-    if not isinstance(tile_size, Integral) or tile_size < 1 or tile_size % NEIGHBOURHOOD:
-        raise InputError(f"The tile size is {tile_size!r}. Give a multiple of {NEIGHBOURHOOD}, such as 128.")
-    return window.tiles(int(tile_size))
-
-
-def _finer_at_the_end(tiles: list[Window], tile_size: int) -> list[Window]:
-    """Cut the last tiles in four, so that the threads finish together."""
+def _tiles(
+    reader: StackReader, tile_size: int, area: Area | None, search: Search, feedback: Feedback
+) -> list[Window]:
+    """Return the tiles that reach the area. The last are cut in four, so that the threads finish together."""
+    tiles = reader.stack.window.tiles(tile_size)
+    if area:
+        tiles = tiles_in_area(reader, tiles, Outline(area), search.height_m, feedback)
     side = tile_size if tile_size % (2 * NEIGHBOURHOOD) else tile_size // 2
     return [*tiles[:-_LAST_TILES], *(part for tile in tiles[-_LAST_TILES:] for part in tile.tiles(side))]
 
 
-def _stream(found: Iterable[tuple[Points, int]], search: Search, feedback: Feedback) -> Iterator[Points]:
+def _points(
+    job: InversionJob, found: Iterable[tuple[Window, Arrays]], feedback: Feedback
+) -> Iterator[Points]:
+    """Yield each tile's points, then warn of those that are doubtful or were left out."""
     unplaced = total = at_limits = 0
-    for points, lost in found:
-        unplaced, total = unplaced + lost, total + len(points)
-        at_limits += int(points.at_ends(search.height_m).sum())
+    for _, result in found:
+        points = job.points(result)
+        unplaced, total = unplaced + int(result["unplaced"]), total + len(points)
+        at_limits += int(points.at_ends(job.plan.search.height_m).sum())
         yield points
     if at_limits > 0.01 * total:
         feedback.warn(

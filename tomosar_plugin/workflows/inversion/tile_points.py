@@ -1,6 +1,6 @@
 """Turn one tile of a stack into points on the map."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,13 +21,21 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
+from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
+from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
 
 _Table = dict[str, NDArray[Any]]
 
 
+def inversion_needs(stack: Stack, tile_size: int) -> Needs:
+    """Return the memory that `invert` takes: compiling, tuning and rasterising, and a tile on each thread."""
+    pixels = min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
+    return reading_needs(stack, 600, 60 + pixels * (400 + 24 * stack.image_count) / MB)
+
+
 @dataclass(frozen=True, eq=False)
 class InversionJob:
-    """The `TileJob` of an urban run. A tile gives its points, and how many have no place on the map."""
+    """The `TileJob` of an urban run. A tile gives the columns of its points, and ``unplaced``, a count."""
 
     stack: Stack
     plan: DetectorPlan
@@ -35,10 +43,21 @@ class InversionJob:
     crs: object
     vertical_datum: str | None
 
+    @property
+    def scene(self) -> Window:
+        """The stack's pixels."""
+        return self.stack.window
+
     @cached_property
     def key(self) -> str:
         """A digest of all that decides the points."""
         return fingerprint(self.stack, self._frame(), self.plan.identity, self.area)
+
+    def cost(self, tiles: Sequence[Window]) -> Cost:
+        """Return the size of the cloud with its maps and scratch files, at a point for every two pixels."""
+        points, field_bytes = pixel_count(tiles) / 2, 4 * len(point_fields(self.plan.search))
+        disk_bytes = points * (2 * (30 + field_bytes) + 36 + 16)
+        return Cost(disk_bytes, points * (40 + field_bytes), piece=NEIGHBOURHOOD)
 
     @contextmanager
     def open(self, feedback: Feedback) -> Iterator["TileInversion"]:
@@ -49,19 +68,10 @@ class InversionJob:
                 reader, self.plan.detector(feedback), fields, self._frame(), outline, feedback
             )
 
-    def pack(self, result: tuple[Points, int]) -> _Table:
-        """Return a tile's result as named arrays."""
-        points, lost = result
-        return {
-            **{name: getattr(points, name) for name in STANDARD_FIELDS},
-            **points.fields,
-            "lost": np.array(lost),
-        }
-
-    def unpack(self, tile: Window, arrays: Mapping[str, NDArray[Any]]) -> tuple[Points, int]:
-        """Return the result that was packed."""
-        fields = {field.name: arrays[field.name] for field in point_fields(self.plan.search)}
-        return Points(**{name: arrays[name] for name in STANDARD_FIELDS}, fields=fields), int(arrays["lost"])
+    def points(self, result: Arrays) -> Points:
+        """Return the points in a tile's result."""
+        fields = {field.name: result[field.name] for field in point_fields(self.plan.search)}
+        return Points(**{name: result[name] for name in STANDARD_FIELDS}, fields=fields)
 
     def _frame(self) -> MapFrame:
         return MapFrame(self.stack.centre, self.crs, self.vertical_datum)
@@ -82,16 +92,15 @@ class TileInversion:
     outline: Outline | None
     feedback: Feedback
 
-    def __call__(self, window: Window) -> tuple[Points, int]:
+    def __call__(self, tile: Tile) -> Arrays:
         """Return the tile's points within the outline, and how many have no place on the map."""
-        tile = self.reader.read(window)
-        index = np.arange(window.rows * window.columns).reshape(window.shape)
+        read = self.reader.read(tile.read)
+        index = np.arange(tile.read.rows * tile.read.columns).reshape(tile.read.shape)
         tables = []
-        for block in window.tiles(NEIGHBOURHOOD):
+        for block in tile.write.tiles(NEIGHBOURHOOD):
             self.feedback.check()
-            within = Window(block.row - window.row, block.column - window.column, *block.shape)
-            pixels = index[within.slices].ravel()
-            found = self.detector.detect(tile.samples[pixels], tile.kz[pixels], np.zeros_like(pixels))
+            pixels = index[tile.within(block)].ravel()
+            found = self.detector.detect(read.samples[pixels], read.kz[pixels], np.zeros_like(pixels))
             tables.append(self._table(found, block))
         return self._geocode({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
 
@@ -110,21 +119,16 @@ class TileInversion:
                 table[field.name] = values[pixel] if values.ndim == 1 else values[pixel, rank]
         return table
 
-    def _geocode(self, table: _Table) -> tuple[Points, int]:
+    def _geocode(self, table: _Table) -> Arrays:
         located = self.reader.locate(table["row"], table["column"], table["height_above_ref"])
         table["elevation"] = located.elevation_m
         x, y = self.frame.project(located.longitude, located.latitude)
         z = self.frame.datum.from_ellipsoid(located.longitude, located.latitude, located.height_m)
         placed = np.isfinite(x + y + z)
-        lost = len(placed) - int(placed.sum())
+        unplaced = len(placed) - int(placed.sum())
         if self.outline:
             placed &= self.outline.contains(located.longitude, located.latitude)
-        points = Points(
-            x[placed],
-            y[placed],
-            z[placed],
-            table["return_number"][placed],
-            table["number_of_returns"][placed],
-            {field.name: table[field.name][placed].astype(field.dtype) for field in self.fields},
-        )
-        return points, lost
+        columns = {"x": x, "y": y, "z": z}
+        columns |= {name: table[name] for name in ("return_number", "number_of_returns")}
+        columns |= {field.name: table[field.name].astype(field.dtype) for field in self.fields}
+        return {name: values[placed] for name, values in columns.items()} | {"unplaced": np.array(unplaced)}

@@ -43,6 +43,15 @@ def building_stats(
 
     Returns:
         The output's path.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> import sqlite3
+        >>> buildings = ts.building_stats("city.laz", "city_data/footprints.geojson", "roofs.gpkg")
+        >>> layer = sqlite3.connect(buildings)
+        >>> layer.execute("SELECT max(abs(sar_height - height_m)) < 2 FROM buildings").fetchone()
+        (1,)
+        >>> layer.close()
     """
     feedback, source = feedback or Feedback(), CloudSource(cloud)
     source.require("height_std")

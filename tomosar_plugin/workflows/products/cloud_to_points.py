@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.geopackage import check_replaceable, write_points
 from tomosar_plugin.io.clouds.point_tiles import PointTiles, records
 from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS, check_style, graduated_style
@@ -22,12 +24,16 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.workflows.running.budget import Needs
+from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _RENAMED = {"velocity": "mean_velocity", "velocity_std": "mean_velocity_std"}
 _SAMPLES_AT_ONCE = 500_000
 """The pixels of a tile times the dates."""
 _ROWS_AT_ONCE = 20_000
+_NEEDS = Needs(shared_mb=200, thread_mb=80)
+_SECONDS_PER_SAMPLE = 3e-7
 _MOST_DATES = 1900
 """SQLite allows 2000 columns."""
 _REMEDY = "Give a single cloud with the stack that was inverted, or no stack."
@@ -38,6 +44,8 @@ def cloud_to_points(
     output: str | os.PathLike[str],
     *,
     stack: Stack | str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    memory_mb: float | None = None,
     feedback: Feedback | None = None,
 ) -> Path:
     """Write a styled point layer with every field of the cloud. ``velocity`` becomes ``mean_velocity``.
@@ -48,10 +56,21 @@ def cloud_to_points(
         stack: The stack that was inverted. With it, a field ``DYYYYMMDD`` for each date holds the
             millimetres moved towards the sensor since the first: the fitted motion plus the measured
             phase that it leaves.
+        threads: How many cores make the series. All if None. The result does not depend on it.
+        memory_mb: The most megabytes that the run may add to the process. It uses fewer threads if need be.
         feedback: Gets the progress, and may cancel.
 
     Returns:
         The output's path.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> import sqlite3
+        >>> layer = sqlite3.connect(ts.cloud_to_points("city.laz", "series.gpkg", stack="city.tif"))
+        >>> first_date = min(ts.open_stack("city.tif").timing.dates)
+        >>> layer.execute(f"SELECT max(abs(D{first_date:%Y%m%d})) FROM points").fetchone()
+        (0.0,)
+        >>> layer.close()
     """
     feedback, source = feedback or Feedback(), CloudSource(cloud)
     source.require("row", "column", "height_above_ref", "amplitude")
@@ -65,11 +84,16 @@ def cloud_to_points(
     fields |= {_RENAMED.get(name, name): "int" in field.dtype for name, field in source.fields.items()}
     fields |= dict.fromkeys(sorted(_date_fields(stack)) if stack else (), False)
     provenance = source.provenance("cloud_to_points", {"series": stack is not None})
-    with staged_outputs(feedback) as staging:
+    with (
+        reserve(target, "points", _NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
+        staged_outputs(feedback) as staging,
+    ):
         staging.stage(style).write_text(_style(source, feedback.part(0, 0.05)), "utf-8")
         rest = feedback.part(0.05, 0.95)
         tables = (
-            _with_series(source, stack, staging.scratch(target), rest) if stack else _tables(source, rest)
+            _with_series(source, stack, staging.scratch(target), resources, rest)
+            if stack
+            else _tables(source, rest)
         )
         with closing(tables):
             write_points(staging.stage(target), tables, fields, source.frame.crs.to_wkt(), provenance)
@@ -106,17 +130,50 @@ def _tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None,
 
 
 def _with_series(
-    source: CloudSource, stack: Stack, folder: Path, feedback: Feedback
+    source: CloudSource, stack: Stack, folder: Path, resources: Resources, feedback: Feedback
 ) -> Generator[Records, None, None]:
     tiles = PointTiles(folder, math.isqrt(_SAMPLES_AT_ONCE // stack.image_count))
     for table in _tables(source, feedback.part(0, 0.1)):
         if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
             raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")
         tiles.add(table, np.column_stack([table["row"], table["column"]]).astype(float))
-    with StackReader(stack) as reader:
-        for _, table in tiles.each(feedback.part(0.1, 1)):
-            series = dict(zip(_date_fields(stack), _series_mm(source, reader, table).T, strict=True))
+    job = _SeriesJob(source, stack, tiles)
+    with run_tiled(job, 0, tiles.windows, resources, feedback.part(0.1, 1)) as results:
+        for tile, found in results:
+            table = tiles.read((tile.row, tile.column))
+            series = dict(zip(_date_fields(stack), found["series_mm"].T, strict=True))
             yield records({name: table[name] for name in table.dtype.names or ()} | series)
+
+
+@dataclass(frozen=True)
+class _SeriesJob:
+    """The `TileJob` of the series. A tile holds the points of a square of the stack's pixels."""
+
+    source: CloudSource
+    stack: Stack
+    tiles: PointTiles
+
+    @property
+    def scene(self) -> Window:
+        return self.tiles.scene
+
+    @property
+    def key(self) -> str:
+        return fingerprint(self.stack, self.source.frame, self.source.record, self.tiles.digest)
+
+    def cost(self, tiles: Sequence[Window]) -> Cost:
+        points, dates = self.source.cloud.point_count, self.stack.image_count
+        row_bytes = 100 + 8 * (len(self.source.fields) + dates)
+        return Cost(points * row_bytes, 8 * points * dates, _SECONDS_PER_SAMPLE * points * dates)
+
+    @contextmanager
+    def open(self, feedback: Feedback) -> Iterator[Callable[[Tile], Arrays]]:
+        def series(tile: Tile) -> Arrays:
+            table = self.tiles.read((tile.write.row, tile.write.column))
+            return {"series_mm": _series_mm(self.source, reader, table)}
+
+        with StackReader(self.stack) as reader:
+            yield series
 
 
 def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floats:

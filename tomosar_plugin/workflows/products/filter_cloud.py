@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -22,7 +23,13 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.points import Points
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_number
+from tomosar_plugin.records.source_digest import library_digest
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.workflows.running.budget import Needs
+from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
 
+_NEEDS = Needs(shared_mb=200, thread_mb=70)
+_SECONDS_PER_POINT = 8e-6
 _WORDS = {
     "min_coherence": "a coherence of at least {:.3g}",
     "min_snr_db": "an SNR of at least {:.3g} dB",
@@ -63,6 +70,8 @@ def filter_cloud(
     drop_isolated: bool = True,
     max_neighbour_distance_m: float | None = None,
     max_surface_distance_m: float | None = None,
+    threads: int | None = None,
+    memory_mb: float | None = None,
     feedback: Feedback | None = None,
 ) -> Path:
     """Write the points that are good and lie among others, with all their fields.
@@ -79,10 +88,19 @@ def filter_cloud(
         drop_isolated: Whether to apply the next two limits.
         max_neighbour_distance_m: The greatest mean distance to the 16 nearest good points.
         max_surface_distance_m: The greatest distance from the plane that fits those.
+        threads: How many cores to use. All if None. The result does not depend on it.
+        memory_mb: The most megabytes that the run may add to the process. It uses fewer threads if need be.
         feedback: Gets the limits, the counts and the progress, and may cancel.
 
     Returns:
         The output's path.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> import laspy
+        >>> kept = laspy.read(ts.filter_cloud("city.laz", "kept.laz", min_coherence=0.8))
+        >>> round(float(kept["coherence"].min()), 2)
+        0.8
     """
     feedback, source = feedback or Feedback(), CloudSource(cloud)
     source.require("height_above_ref", "height_std", "coherence", "snr_db")
@@ -102,11 +120,14 @@ def filter_cloud(
         limits = replace(limits, max_height_std_m=unusually_large(stds_m))
     sorting = 0.7 if is_copc(target) else 1
     sifting = feedback.part(0.1, sorting)
-    with staged_outputs(feedback) as staging:
+    with (
+        reserve(target, "filtered", _NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
+        staged_outputs(feedback) as staging,
+    ):
         measures = None
         if drop_isolated:
             measures = staging.scratch(target) / "isolation"
-            sample = _measure(source, limits, sample_m, measures, sifting.part(0, 0.8))
+            sample = _measure(source, limits, sample_m, measures, resources, sifting.part(0, 0.8))
             limits = _with_distances(limits, sample, stds_m)
         used = {name: value for name, value in asdict(limits).items() if value not in (None, (), math.inf)}
         words = "; ".join(_WORDS[name].format(value) for name, value in used.items())
@@ -127,7 +148,12 @@ def _range_ends_m(source: CloudSource) -> tuple[float, ...]:
 
 
 def _measure(
-    source: CloudSource, limits: _Limits, sample_m: Floats, path: Path, feedback: Feedback
+    source: CloudSource,
+    limits: _Limits,
+    sample_m: Floats,
+    path: Path,
+    resources: Resources,
+    feedback: Feedback,
 ) -> Floats:
     """Store the good points' isolation at `path`, in the cloud's order, and return a sample of it."""
     count = source.cloud.point_count
@@ -140,12 +166,40 @@ def _measure(
             table = table[limits.good(points)]
             tiles.add(table, table["place"])
     samples = [np.empty((0, 3))]
-    for key, table in tiles.each(feedback.part(0.15, 1)):
-        own = table[(tiles.keys(table["place"]) == key).all(axis=1)]
-        found = isolation_m(own["place"], table["place"])
-        np.memmap(path, "f4", "r+", shape=(count, 3))[own["index"]] = found
-        samples.append(found[:: 1 + count // len(sample_m) // 2].copy())
+    job = _IsolationJob(tiles, count)
+    with run_tiled(job, 0, tiles.windows, resources, feedback.part(0.15, 1)) as results:
+        for _, found in results:
+            np.memmap(path, "f4", "r+", shape=(count, 3))[found["index"]] = found["isolation"]
+            samples.append(found["isolation"][:: 1 + count // len(sample_m) // 2].copy())
     return np.concatenate(samples)
+
+
+@dataclass(frozen=True)
+class _IsolationJob:
+    """The `TileJob` of a filter. Each tile's file also holds the points around it, so it needs no halo."""
+
+    tiles: PointTiles
+    point_count: int
+
+    @property
+    def scene(self) -> Window:
+        return self.tiles.scene
+
+    @property
+    def key(self) -> str:
+        return library_digest() + self.tiles.digest
+
+    def cost(self, tiles: Sequence[Window]) -> Cost:
+        return Cost(80 * self.point_count, 32 * self.point_count, _SECONDS_PER_POINT * self.point_count)
+
+    def open(self, feedback: Feedback) -> AbstractContextManager[Callable[[Tile], Arrays]]:
+        return nullcontext(self._isolation)
+
+    def _isolation(self, tile: Tile) -> Arrays:
+        key = tile.write.row, tile.write.column
+        table = self.tiles.read(key)
+        own = table[(self.tiles.keys(table["place"]) == key).all(axis=1)]
+        return {"index": own["index"].copy(), "isolation": isolation_m(own["place"], table["place"])}
 
 
 def _with_distances(limits: _Limits, sample: Floats, stds_m: Floats) -> _Limits:

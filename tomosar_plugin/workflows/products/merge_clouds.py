@@ -49,6 +49,14 @@ def merge_clouds(
 
     Returns:
         The output's path.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> import laspy
+        >>> other = ts.filter_cloud("city.laz", "other.laz")
+        >>> merged = laspy.read(ts.merge_clouds(["city.laz", other], "merged.laz"))
+        >>> sorted(set(merged["source"].tolist()))
+        [1, 2]
     """
     feedback, sources = feedback or Feedback(), _open(clouds)
     target = check_cloud_output(output, [source.path for source in sources])

@@ -47,6 +47,12 @@ def rasterise_cloud(
 
     Returns:
         The output's path.
+
+    Examples:
+        >>> import tomosar_plugin as ts
+        >>> surface = ts.rasterise_cloud("city.laz", "surface.tif", cell_size_m=5)
+        >>> sorted(path.name for path in surface.parent.glob("surface.*"))
+        ['surface.qml', 'surface.tif']
     """
     feedback, source = feedback or Feedback(), CloudSource(cloud)
     layer = _layer(source, field, statistic)

@@ -1,1 +1,1 @@
-"""Tiles on threads or on a cluster, within a budget, and resumed."""
+"""The tile runner, and the threads, cluster and budget that it is made of."""

@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
@@ -16,7 +16,7 @@ from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import RasterBand
-from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.threads import one_blas_thread, thread_count
 
 MB = 2**20
@@ -93,48 +93,17 @@ def reading_needs(stack: Stack, shared_mb: float, thread_mb: float) -> Needs:
     return Needs(shared_mb, thread_mb, min(_USUAL_CACHE_MB + row_mb, _MOST_CACHE_MB))
 
 
-def inversion_needs(stack: Stack, tile_size: int) -> Needs:
-    """Return what `invert` takes: compiling, tuning and rasterising, and a tile on each thread."""
-    return reading_needs(
-        stack, 600, 60 + _tile_pixels(stack, tile_size) * (400 + 24 * stack.image_count) / MB
-    )
-
-
-def tomogram_needs(stack: Stack, tile_size: int, heights: int) -> Needs:
-    """Return what `tomogram` takes for this many heights: on each thread, a tile or blocks of the cube."""
-    tile_mb = _tile_pixels(stack, tile_size) * (48 * stack.image_count + 12 * heights) / MB
-    block_mb = 4 * BLOCK**2 * heights / MB
-    return reading_needs(stack, 300 + block_mb, 60 + max(tile_mb + stack.image_count**2 / 8, 4 * block_mb))
-
-
-def _tile_pixels(stack: Stack, tile_size: int) -> int:
-    return min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
-
-
-def inversion_disk_bytes(tiles: Sequence[Window], fields: Sized) -> tuple[float, float]:
-    """Return the size of the cloud with its maps and scratch files, and that of the saved tiles."""
-    points = _pixels(tiles) / 2
-    return points * (2 * (30 + 4 * len(fields)) + 36 + 16), points * (40 + 4 * len(fields))
-
-
-def tomogram_disk_bytes(tiles: Sequence[Window], heights: int, pixels_per_cell: float) -> tuple[float, float]:
-    """Return the size of the cube with its overviews and scratch profiles, and that of the saved tiles."""
-    cells = _pixels(tiles) / max(pixels_per_cell, 1)
-    return cells * 4 * (3 * heights + 20), cells * 4 * (heights + 20)
-
-
-def _pixels(tiles: Sequence[Window]) -> int:
+def pixel_count(tiles: Sequence[Window]) -> int:
+    """Return how many pixels some tiles hold."""
     return sum(tile.rows * tile.columns for tile in tiles)
 
 
-def sampled_seconds(
-    work: Callable[[Window], object], tiles: Sequence[Window], side: int = NEIGHBOURHOOD
-) -> float:
+def sampled_seconds(work: Callable[[Window], object], tiles: Sequence[Window], side: int) -> float:
     """Return the time that one thread needs for the tiles, from `work` on a few pieces, `side` pixels wide.
 
     Each piece is timed on its second run, when the compiled code and its block's geometry are loaded.
     """
-    count = min(_MOST_PROBES, math.ceil(_pixels(tiles) / side**2 / _PIECES_PER_PROBE))
+    count = min(_MOST_PROBES, math.ceil(pixel_count(tiles) / side**2 / _PIECES_PER_PROBE))
     chosen = [tiles[int((0.5 + 0.618 * index) % 1 * len(tiles))] for index in range(count)]
     pieces = [max(tile.tiles(side), key=lambda piece: piece.rows * piece.columns) for tile in chosen]
     seconds = 0.0
@@ -144,7 +113,7 @@ def sampled_seconds(
             started = time.perf_counter()
             work(piece)
             seconds += time.perf_counter() - started
-    return seconds * _pixels(tiles) / max(_pixels(pieces), 1)
+    return seconds * pixel_count(tiles) / max(pixel_count(pieces), 1)
 
 
 def announce(

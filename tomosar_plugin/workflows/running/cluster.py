@@ -56,8 +56,8 @@ def check_cluster(scheduler: "str | Client", feedback: Feedback | None = None) -
 
 
 def map_on_cluster(
-    job: "TileJob[Result]", tiles: Sequence[Any], scheduler: "str | Client", feedback: Feedback
-) -> Generator[Result, None, None]:
+    job: "TileJob", tiles: Sequence[Any], scheduler: "str | Client", feedback: Feedback
+) -> Generator[Any, None, None]:
     """Yield the job's result for each tile, in order, with progress, time left and cancelling.
 
     Workers may join and leave. A failure in a tile is raised here. Close the generator after use.

@@ -1,4 +1,8 @@
-"""One run at a time for an output, which goes on from the tiles that an earlier run finished."""
+"""The tile runner: threads or a cluster, a memory budget, a forecast, progress, cancelling and resuming.
+
+A workflow first calls `reserve`, which refuses what cannot work before anything is tuned or trained.
+Within that block it makes a `TileJob`, and reads each tile's result from `run_tiled`.
+"""
 
 import shutil
 import threading
@@ -6,108 +10,240 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
+from hashlib import sha256
+from numbers import Integral
 from pathlib import Path
-from typing import Any, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.saved_tiles import KEPT_DAYS, SavedTiles, expire_tiles, lock_of, tiles_folder
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.running.budget import sampled_seconds
-from tomosar_plugin.workflows.running.cluster import map_on_cluster
-from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread
+from tomosar_plugin.workflows.running.budget import Budget, Needs, announce, memory_budget, sampled_seconds
+from tomosar_plugin.workflows.running.cluster import check_cluster, map_on_cluster
+from tomosar_plugin.workflows.running.compiling import compiling_noted
+from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 
-Result_co = TypeVar("Result_co", covariant=True)
+if TYPE_CHECKING:
+    from distributed import Client
+
+Arrays = Mapping[str, NDArray[Any]]
+"""A tile's result. Named arrays can be sent between machines and saved as they are."""
 
 
-class TileJob(Protocol[Result_co]):
+@dataclass(frozen=True)
+class Tile:
+    """A piece of a scene.
+
+    Attributes:
+        write: The pixels that the job answers for. They belong to no other tile.
+        read: `write` grown by the halo, and clipped to the scene.
+        halo: The rows and columns of neighbours on each side.
+    """
+
+    write: Window
+    read: Window
+    halo: tuple[int, int]
+
+    @classmethod
+    def around(cls, write: Window, halo: tuple[int, int], scene: Window) -> "Tile":
+        """Return the tile that answers for a window of a scene."""
+        return cls(write, write.grown(*halo).clipped(scene), halo)
+
+    def within(self, part: Window) -> tuple[slice, slice]:
+        """Return the index of `write`, or of any other part, in an array of the pixels that were read."""
+        return Window(part.row - self.read.row, part.column - self.read.column, *part.shape).slices
+
+    def padded(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return what was read, (rows, columns, ...), with zeros where the halo lies beyond the scene."""
+        sides = zip(self.write.grown(*self.halo).slices, self.read.slices, strict=True)
+        margins = [(read.start - whole.start, whole.stop - read.stop) for whole, read in sides]
+        return np.pad(values, margins + [(0, 0)] * (values.ndim - 2))
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What a job's tiles take.
+
+    Attributes:
+        disk_bytes: The outputs and their scratch files.
+        saved_bytes: The tiles' results, which are kept for resuming.
+        seconds: The time on one thread. If None, it is measured on a few pieces of the tiles.
+        piece: The side of those pieces.
+    """
+
+    disk_bytes: float
+    saved_bytes: float
+    seconds: float | None = None
+    piece: int = 1
+
+
+class TileJob(Protocol):
     """Plain values that another process can be sent: no open files, threads or feedback.
 
     What was tuned, simulated or trained is in the job, so whoever opens it gets the same results at once.
     """
 
     @property
+    def scene(self) -> Window:
+        """All the pixels that can be read."""
+
+    @property
     def key(self) -> str:
         """A digest of all that decides the results: the inputs' files, the settings and the code."""
 
-    def open(self, feedback: Feedback) -> AbstractContextManager[Callable[[Window], Result_co]]:
+    def cost(self, tiles: Sequence[Window]) -> Cost:
+        """Return what these tiles take."""
+
+    def open(self, feedback: Feedback) -> AbstractContextManager[Callable[[Tile], Arrays]]:
         """Open the inputs, and give the function that does a tile. Threads may share it."""
 
 
-Result = TypeVar("Result")
-
-
-class ResumableJob(TileJob[Result], Protocol[Result]):
-    """A job whose results can be stored as arrays."""
-
-    def pack(self, result: Result) -> Mapping[str, NDArray[Any]]:
-        """Return a tile's result as named arrays."""
-
-    def unpack(self, tile: Window, arrays: Mapping[str, NDArray[Any]]) -> Result:
-        """Return the result that was packed."""
-
-
 @dataclass(frozen=True)
-class Claim:
-    """The sole right to make an output. Get one from `claim_output`.
+class Resources:
+    """What `reserve` has set aside for making one output.
 
     Attributes:
-        folder: Where its finished tiles are kept. None if the cache cannot be written.
-        feedback: Takes messages, and may cancel.
-        opened: Closes what it is given when the claim ends.
+        output: The main file.
+        budget: The threads and the memory on this computer.
+        scheduler: The address or the client of the Dask cluster that does the tiles, if any.
+        folder: Where finished tiles are kept. None if the cache cannot be written.
     """
 
+    output: Path
+    budget: Budget
+    scheduler: "str | Client | None"
     folder: Path | None
-    feedback: Feedback
-    opened: ExitStack
 
 
-class TileRun(Generic[Result]):
-    """A job's tiles. Making one looks for those that an earlier run finished, and says what was found.
+@contextmanager
+def reserve(
+    output: Path,
+    kind: str,
+    needs: Needs,
+    feedback: Feedback,
+    *,
+    threads: int | None = None,
+    memory_mb: float | None = None,
+    scheduler: "str | Client | None" = None,
+) -> Iterator[Resources]:
+    """Hold threads, memory and the sole right to an output. Its saved tiles go if the block ends well.
 
     Args:
-        claim: The output that they are for.
-        job: The work.
-        tiles: All that the output needs.
-        threads: How many to use, unless there is a cluster.
-        scheduler: The address or the client of a Dask cluster, or None.
+        output: The main file.
+        kind: What it holds, such as ``cloud``.
+        needs: The memory that the work takes.
+        feedback: Takes messages, and may cancel.
+        threads: The most threads to use. All cores, if None.
+        memory_mb: The most that the work may add to the process.
+        scheduler: The address or the client of a Dask cluster, to do the tiles there.
+
+    Raises:
+        InputError: The cluster is unfit, the budget is too small, or another run is making this output.
     """
+    threads = thread_count(threads)
+    if scheduler is not None:
+        check_cluster(scheduler, feedback)
+    with (
+        memory_budget(memory_mb, threads, needs, feedback) as budget,
+        _claimed(output, kind, feedback) as folder,
+        compiling_noted(feedback),
+    ):
+        yield Resources(output, budget, scheduler, folder)
+
+
+@contextmanager
+def run_tiled(
+    job: TileJob,
+    halo: int | tuple[int, int],
+    tiles: Sequence[Window],
+    resources: Resources,
+    feedback: Feedback,
+    *,
+    check: Callable[[], object] = lambda: None,
+) -> Iterator[Iterator[tuple[Window, Arrays]]]:
+    """Say what a job will take, and give each tile with its result, in order, during a ``with`` block.
+
+    Every result is saved as it is finished. Those that an earlier run saved are not computed again.
+
+    Args:
+        job: The work.
+        halo: How many neighbours around a tile the job reads: one number, or rows and columns.
+        tiles: The windows to answer for, within the job's scene.
+        resources: From `reserve`.
+        feedback: Gets messages, the progress and the time left, and may cancel.
+        check: Runs on this computer before the first result, while the other threads start on the tiles.
+
+    Raises:
+        InputError: The output's disk is plainly too small.
+    """
+    with ExitStack() as opened:
+        run = _Run(job, halo if isinstance(halo, tuple) else (halo, halo), tiles, resources, feedback, opened)
+        run.forecast()
+        with closing(run.results(check)) as results:
+            yield results
+
+
+def checked_tile_size(tile_size: int, multiple: int) -> int:
+    """Return a user's tile size, or refuse one that would cut the blocks in which a job works."""
+    if not isinstance(tile_size, Integral) or tile_size < 1 or tile_size % multiple:
+        raise InputError(f"The tile size is {tile_size!r}. Give a multiple of {multiple}, such as 128.")
+    return int(tile_size)
+
+
+class _Run:
+    """A job's tiles. Making one looks for those that an earlier run finished, and says what was found."""
 
     def __init__(
-        self, claim: Claim, job: ResumableJob[Result], tiles: Sequence[Window], threads: int, scheduler: Any
+        self,
+        job: TileJob,
+        halo: tuple[int, int],
+        tiles: Sequence[Window],
+        resources: Resources,
+        feedback: Feedback,
+        opened: ExitStack,
     ) -> None:
-        self._claim, self._job, self._tiles = claim, job, tiles
-        self._threads, self._scheduler, self._first_failure = threads, scheduler, threading.Lock()
-        self._saved = SavedTiles(claim.folder, job.key) if claim.folder else None
-        self._finished = self._find_finished(self._saved, claim.feedback) if self._saved else set()
+        self._job, self._tiles, self._resources = job, tiles, resources
+        self._feedback, self._opened, self._first_failure = feedback, opened, threading.Lock()
+        self._with_halo = partial(Tile.around, halo=halo, scene=job.scene)
+        self._saved = None
+        if resources.folder:
+            key = sha256(repr((job.key, job.scene, halo)).encode()).hexdigest()
+            self._saved = SavedTiles(resources.folder, key)
+        self._finished = self._find_finished(self._saved) if self._saved else set()
         self._left = [tile for tile in tiles if tile not in self._finished]
 
-    def expected_seconds(self, side: int) -> float | None:
-        """Return the time for the tiles that are left, from pieces `side` pixels wide. None on a cluster."""
-        if self._scheduler is not None:
-            return None
-        return sampled_seconds(self._work, self._left, side) / max(min(self._threads, len(self._left)), 1)
+    def forecast(self) -> None:
+        cost, budget, seconds = self._job.cost(self._tiles), self._resources.budget, None
+        if self._resources.scheduler is None:
+            if cost.seconds is None:
+                seconds = sampled_seconds(self._compute, self._left, cost.piece)
+            else:
+                seconds = cost.seconds * len(self._left) / max(len(self._tiles), 1)
+            seconds /= max(min(budget.threads, len(self._left)), 1)
+        output = self._resources.output
+        announce(budget, seconds, output, cost.disk_bytes, self._feedback, cache_bytes=cost.saved_bytes)
 
-    def results(
-        self, feedback: Feedback, check: Callable[[], object] = lambda: None
-    ) -> Generator[Result, None, None]:
-        """Yield each tile's result in order, whether saved or new. Close the generator after use.
-
-        `check` runs first, on this computer. The other threads start on the tiles meanwhile.
-        """
-        rest = feedback.part(len(self._finished) / max(len(self._tiles), 1), 1)
+    def results(self, check: Callable[[], object]) -> Generator[tuple[Window, Arrays], None, None]:
+        rest = self._feedback.part(len(self._finished) / max(len(self._tiles), 1), 1)
         with closing(self._new_results(rest, check)) as new:
             for tile in self._tiles:
-                yield self._recalled(tile) if tile in self._finished else next(new)
+                yield tile, self._recalled(tile) if tile in self._finished else next(new)
             next(new, None)  # It reports the last tile's progress, and ends.
 
     @cached_property
-    def _work(self) -> Callable[[Window], Result]:
-        return self._claim.opened.enter_context(self._job.open(self._claim.feedback))
+    def _work(self) -> Callable[[Tile], Arrays]:
+        """The job, opened on this computer. With a cluster, that is seldom needed."""
+        return self._opened.enter_context(self._job.open(self._feedback))
 
-    def _find_finished(self, saved: SavedTiles, feedback: Feedback) -> set[Window]:
+    def _compute(self, tile: Window) -> Arrays:
+        return self._work(self._with_halo(tile))
+
+    def _find_finished(self, saved: SavedTiles) -> set[Window]:
+        feedback = self._feedback
         if discarded := saved.discard_others():
             feedback.info(
                 "Starting afresh: the inputs, the settings or the version have changed since an earlier "
@@ -122,52 +258,42 @@ class TileRun(Generic[Result]):
             feedback.info(
                 f"Resuming: {len(finished):,} of {len(self._tiles):,} tiles were done by an earlier run."
             )
-        feedback.info(f"Finished tiles are kept in {self._claim.folder} until the output is complete.")
+        feedback.info(f"Finished tiles are kept in {self._resources.folder} until the output is complete.")
         return finished
 
-    def _new_results(self, feedback: Feedback, check: Callable[[], object]) -> Generator[Result, None, None]:
-        if self._scheduler is None:
-            work = partial(self._done, self._work)
-            yield from map_tiles(work, self._left, feedback, self._threads, check)
+    def _new_results(self, feedback: Feedback, check: Callable[[], object]) -> Generator[Arrays, None, None]:
+        scheduler, threads = self._resources.scheduler, self._resources.budget.threads
+        tiles = [self._with_halo(tile) for tile in self._left]
+        if scheduler is None:
+            work = self._work  # Opened once, before the threads start.
+            yield from map_tiles(lambda tile: self._kept(tile, work(tile)), tiles, feedback, threads, check)
             return
         check()
-        if self._left:
-            with closing(map_on_cluster(self._job, self._left, self._scheduler, feedback)) as results:
-                yield from (self._kept(*pair) for pair in zip(self._left, results, strict=True))
+        if tiles:
+            with closing(map_on_cluster(self._job, tiles, scheduler, feedback)) as results:
+                yield from (self._kept(*pair) for pair in zip(tiles, results, strict=True))
 
-    def _done(self, work: Callable[[Window], Result], tile: Window) -> Result:
-        return self._kept(tile, work(tile))
-
-    def _kept(self, tile: Window, result: Result) -> Result:
+    def _kept(self, tile: Tile, result: Arrays) -> Arrays:
         try:
             if self._saved:
-                self._saved.save(tile, self._job.pack(result))
+                self._saved.save(tile.write, result)
         except OSError as error:
             if self._first_failure.acquire(blocking=False):
-                self._claim.feedback.warn(_not_kept(self._claim.folder, error))
+                self._feedback.warn(_not_kept(self._resources.folder, error))
         return result
 
-    def _recalled(self, tile: Window) -> Result:
+    def _recalled(self, tile: Window) -> Arrays:
         """The cache may be emptied at any time, so a tile that has gone is done again."""
-        self._claim.feedback.check()
+        self._feedback.check()
         if self._saved and (arrays := self._saved.load(tile)):
-            return self._job.unpack(tile, arrays)
+            return arrays
         with one_blas_thread():
-            return self._work(tile)
+            return self._compute(tile)
 
 
 @contextmanager
-def claim_output(output: Path, kind: str, feedback: Feedback) -> Iterator[Claim]:
-    """Keep other runs from an output during a ``with`` block. Its saved tiles go if the block ends well.
-
-    Args:
-        output: The main file.
-        kind: What it holds, such as ``cloud``.
-        feedback: Takes messages.
-
-    Raises:
-        InputError: Another run is making this output.
-    """
+def _claimed(output: Path, kind: str, feedback: Feedback) -> Iterator[Path | None]:
+    """Keep other runs from an output, and give the folder for its tiles if that can be written."""
     folder = tiles_folder(output, kind)
     lock = lock_of(folder)
     try:
@@ -182,8 +308,7 @@ def claim_output(output: Path, kind: str, feedback: Feedback) -> Iterator[Claim]
             f"Another run is writing the output {output}. Wait for it or cancel it, or choose another name."
         )
     try:
-        with ExitStack() as opened:
-            yield Claim(folder if usable else None, feedback, opened)
+        yield folder if usable else None
     except BaseException:
         if usable and (count := len(list(folder.glob("*.tile")))):
             feedback.info(

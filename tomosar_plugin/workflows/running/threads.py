@@ -1,4 +1,4 @@
-"""Run one function over many tiles on a pool of threads."""
+"""A plain pool of threads, for `run_tiled` and for batches of work that are not the tiles of a scene."""
 
 import os
 import threading
