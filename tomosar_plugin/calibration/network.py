@@ -81,7 +81,7 @@ def solve_network(candidates: Candidates, scene: Scene, fitter: PhaseFitter, fee
     largest = np.bincount(islands).max()
     _require_points(largest, f"of {len(places_m)} candidates, no more than {largest} agree in phase")
     feedback.check()
-    usable = _usable_points(islands, places_m)
+    usable = usable_points(islands, places_m)
     feedback.check()
     noise_rad = _point_noise(arcs, len(places_m), space)[usable]
     typical_rad = float(np.median(noise_rad))
@@ -117,7 +117,7 @@ def integrate(arcs: Arcs, count: int, resolution: Floats, feedback: Feedback) ->
     return Integrated(*_least_squares(arcs.take(agreed), count, weights[agreed]), arcs.take(agreed))
 
 
-def _usable_points(islands: Integers, places_m: Floats) -> Flags:
+def usable_points(islands: Integers, places_m: Floats) -> Flags:
     """Flag the points of islands that are large enough, and apart from every larger one.
 
     An island amid a larger one is likely a building. Tying it to the ground would pull it down, and
