@@ -49,8 +49,9 @@ def building_stats(
         >>> import sqlite3
         >>> buildings = ts.building_stats("city.laz", "city_data/footprints.geojson", "roofs.gpkg")
         >>> layer = sqlite3.connect(buildings)
-        >>> layer.execute("SELECT max(abs(sar_height - height_m)) < 2 FROM buildings").fetchone()
-        (1,)
+        >>> ground_error_m = "max(abs(sar_ground_z - ground_ellipsoid_m))"
+        >>> layer.execute(f"SELECT count(sar_top_height), {ground_error_m} < 1 FROM buildings").fetchone()
+        (4, 1)
         >>> layer.close()
     """
     feedback, source = feedback or Feedback(), CloudSource(cloud)

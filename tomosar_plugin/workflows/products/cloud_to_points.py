@@ -33,7 +33,8 @@ _SAMPLES_AT_ONCE = 500_000
 """The pixels of a tile times the dates."""
 _ROWS_AT_ONCE = 20_000
 _NEEDS = Needs(shared_mb=200, thread_mb=80)
-_SECONDS_PER_SAMPLE = 3e-7
+_SECONDS_PER_SAMPLE = 1.4e-6
+"""For one point on one date, measured on one core."""
 _MOST_DATES = 1900
 """SQLite allows 2000 columns."""
 _REMEDY = "Give a single cloud with the stack that was inverted, or no stack."

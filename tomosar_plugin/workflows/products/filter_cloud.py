@@ -29,7 +29,8 @@ from tomosar_plugin.workflows.running.budget import Needs
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
 
 _NEEDS = Needs(shared_mb=200, thread_mb=70)
-_SECONDS_PER_POINT = 8e-6
+_SECONDS_PER_POINT = 6e-6
+"""Measured on one core."""
 _WORDS = {
     "min_coherence": "a coherence of at least {:.3g}",
     "min_snr_db": "an SNR of at least {:.3g} dB",
