@@ -1,6 +1,7 @@
 """How Sphinx builds the manual, the API reference and the bibliography. `make docs` runs it."""
 
 import pkgutil
+import re
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -51,7 +52,14 @@ class AutoPackage(SphinxDirective):
         return self.parse_text_to_nodes(text, allow_section_headings=True)
 
 
+def _short_array_types(*event: str | None) -> tuple[str | None, ...]:
+    """Return a signature and its return type with ``ndarray[floating]`` for numpy's long spelling of it."""
+    array = r"ndarray\[.*?, ~?numpy\.dtype\[~?numpy\.([a-z]+\d*)_?(\[[^\]]*\])?\]\]"
+    return tuple(text and re.sub(array, r"ndarray[\1]", text) for text in event[-2:])
+
+
 def setup(app: Sphinx) -> None:
-    """Add the directive, and leave out the compiled kernels, which only their own modules call."""
+    """Add the directive, shorten the types, and leave out the compiled kernels, which only their own modules call."""
     app.add_directive("autopackage", AutoPackage)
+    app.connect("autodoc-process-signature", _short_array_types)
     app.connect("autodoc-skip-member", lambda _app, _kind, _name, member, *_: is_jitted(member) or None)
