@@ -59,7 +59,7 @@ def _short_array_types(*event: str | None) -> tuple[str | None, ...]:
 
 
 def setup(app: Sphinx) -> None:
-    """Add the directive, shorten the types, and leave out the compiled kernels, which only their own modules call."""
+    """Add the directive, shorten the types, and leave out the compiled kernels."""
     app.add_directive("autopackage", AutoPackage)
     app.connect("autodoc-process-signature", _short_array_types)
     app.connect("autodoc-skip-member", lambda _app, _kind, _name, member, *_: is_jitted(member) or None)
