@@ -78,9 +78,9 @@ def _header(day: date, side: int, across_m: float) -> str:
     """Describe a circular orbit that flies north, `across_m` aside, and looks east at the scene."""
     centre = to_ecef(np.array([_LONGITUDE]), np.array([_LATITUDE]), 0.0)[:, 0]
     up, east = (vector / np.linalg.norm(vector) for vector in (centre, np.cross([0, 0, 1], centre)))
-    sight = np.cos(_INCIDENCE_RAD) * up - np.sin(_INCIDENCE_RAD) * east
-    range_m = np.roots(np.array([1, 2 * centre @ sight, centre @ centre - _RADIUS_M**2])).max()
-    sensor, north = centre + range_m * sight, _RADIUS_M * np.cross(up, east)
+    line_of_sight = np.cos(_INCIDENCE_RAD) * up - np.sin(_INCIDENCE_RAD) * east
+    range_m = np.roots(np.array([1, 2 * centre @ line_of_sight, centre @ centre - _RADIUS_M**2])).max()
+    sensor, north = centre + range_m * line_of_sight, _RADIUS_M * np.cross(up, east)
     aside = across_m * np.cross(north, sensor) / _RADIUS_M**2
     values = {
         "date": f"{day:%Y %m %d}",

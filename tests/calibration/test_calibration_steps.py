@@ -63,7 +63,7 @@ def test_an_island_amid_a_larger_one_or_too_small_is_left_out():
     assert np.array_equal(usable, np.isin(islands, [0, 2]))
 
 
-def test_the_ground_is_found_under_more_roofs_and_over_a_few_ghosts():
+def test_the_ground_is_found_under_more_roofs_and_over_a_few_side_lobes():
     rng = np.random.default_rng(0)
     heights_m = np.concatenate([rng.normal(7, 1, 300), rng.normal(25, 1, 700), rng.uniform(-60, 7, 40)])
     assert lowest_layer(heights_m, 1.0, 0.2) == pytest.approx(7, abs=0.25)

@@ -22,6 +22,7 @@ from tomosar_plugin.records.stack_geometry import Geometry, OrbitGeometry
 from tomosar_plugin.records.stack_sources import DemTerrain, Image, LevelTerrain, PixelTerrain, Terrain
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.signal.resolution import rayleigh_resolution
 
 _SMALLEST_SPAN_M = 0.01
 _LARGEST_BASELINE_PER_RANGE = 0.2
@@ -160,8 +161,8 @@ def _check_baselines(reader: StackReader, header: Path, feedback: Feedback) -> N
             f"All baselines in {header} are equal, so the images hold no height. "
             "Give each image's own perpendicular baseline, or its own orbit."
         )
-    resolution_m = 2 * np.pi / np.ptp(reader.view.phase_and_kz(*middle)[1])
-    across_m = 2 * np.pi / np.ptp(reader.kz_samples(), axis=1)
+    resolution_m = rayleigh_resolution(reader.view.phase_and_kz(*middle)[1].ravel())
+    across_m = rayleigh_resolution(reader.kz_samples())
     varies = len(across_m) and across_m.max() > _NOTABLE_RATIO * across_m.min()
     feedback.info(
         f"{stack.image_count} images of {stack.rows} by {stack.columns} pixels, {stack.period}, "

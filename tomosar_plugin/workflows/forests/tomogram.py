@@ -30,6 +30,7 @@ from tomosar_plugin.workflows.forests.tomogram_plan import (
     plan_sampling,
     report_plan,
 )
+from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.runner import Arrays, checked_tile_size, reserve, run_tiled
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
@@ -135,6 +136,7 @@ def tomogram(
         reserve(
             outputs.cube, "cube", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler
         ) as resources,
+        compiling_noted(feedback),
         staged_outputs(feedback) as staging,
     ):
         # Make the estimator ready, which trains it if it is a network without a model.

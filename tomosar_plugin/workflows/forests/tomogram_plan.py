@@ -12,7 +12,7 @@ from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
-from tomosar_plugin.signal.resolution import ambiguity
+from tomosar_plugin.signal.resolution import ambiguity, rayleigh_resolution
 
 _FOREST_M = (-15.0, 60.0)
 _ROUND_SIZES = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
@@ -63,7 +63,7 @@ def plan_heights(
     """
     if not kz.size or not np.ptp(kz, axis=1).max():
         raise InputError("The stack has no spread of baselines, so it holds no heights. Check its baselines.")
-    resolution_m = 2 * np.pi / float(np.ptp(kz, axis=1).max())
+    resolution_m = float(rayleigh_resolution(kz[np.ptp(kz, axis=1).argmax()].astype(float)))
     scale = min(1, 0.9 * ambiguity(kz) / (_FOREST_M[1] - _FOREST_M[0]))
     ends = zip(height_ends(span_m), _FOREST_M, strict=True)
     low, high = (scale * usual if end is None else end for end, usual in ends)

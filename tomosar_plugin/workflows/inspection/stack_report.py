@@ -19,7 +19,7 @@ from tomosar_plugin.records.search import MOST_SCATTERERS, Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.feasibility import check_kz
-from tomosar_plugin.signal.resolution import ORDINARY, SNR_DB, Axis
+from tomosar_plugin.signal.resolution import ORDINARY, SNR_DB, Axis, rayleigh_resolution
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
@@ -101,7 +101,7 @@ def _median_geometry(stack: Stack) -> tuple[Floats, Floats, Floats]:
     seen = np.isfinite(kz).all(axis=1)
     kz, baselines_m = kz[seen], baselines_m[seen]
     check_kz(kz)
-    resolutions_m = 2 * np.pi / np.ptp(kz, axis=1)
+    resolutions_m = rayleigh_resolution(kz)
     median = np.argsort(resolutions_m)[len(kz) // 2]
     return kz[median], baselines_m[median], resolutions_m
 

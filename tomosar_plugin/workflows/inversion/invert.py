@@ -18,6 +18,7 @@ from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
 from tomosar_plugin.workflows.inversion.tile_points import InversionJob, inversion_needs
 from tomosar_plugin.workflows.running.budget import pixel_count
+from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.runner import Arrays, checked_tile_size, reserve, run_tiled
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
@@ -116,6 +117,7 @@ def invert(
         reserve(
             outputs.cloud, "cloud", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler
         ) as resources,
+        compiling_noted(feedback),
         StackReader(stack) as reader,
     ):
         tiles = _tiles(reader, tile_size, area, search, feedback)

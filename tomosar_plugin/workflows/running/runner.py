@@ -24,7 +24,6 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import Budget, Needs, announce, memory_budget, sampled_seconds
 from tomosar_plugin.workflows.running.cluster import check_cluster, map_on_cluster
-from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 
 if TYPE_CHECKING:
@@ -150,7 +149,6 @@ def reserve(
     with (
         memory_budget(memory_mb, threads, needs, feedback) as budget,
         _claimed(output, kind, feedback) as folder,
-        compiling_noted(feedback),
     ):
         yield Resources(output, budget, scheduler, folder)
 

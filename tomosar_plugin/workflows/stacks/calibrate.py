@@ -11,6 +11,7 @@ from tomosar_plugin.calibration.arcs import Fitted, Runner
 from tomosar_plugin.calibration.estimate import Calibration, check_space, estimate_screen
 from tomosar_plugin.calibration.health import Fault
 from tomosar_plugin.calibration.ps import (
+    MOST_POINTS,
     Candidates,
     candidate_tiles,
     cell_size,
@@ -27,7 +28,14 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import LevelTerrain
 from tomosar_plugin.signal.feasibility import check_kz, search_space
 from tomosar_plugin.signal.steering import Space
-from tomosar_plugin.workflows.running.budget import announce, memory_budget
+from tomosar_plugin.workflows.running.budget import (
+    MB,
+    Needs,
+    announce,
+    memory_budget,
+    pixel_count,
+    reading_needs,
+)
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
@@ -37,13 +45,12 @@ from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
 from tomosar_plugin.workflows.stacks.stack_health import find_fault, upside_down_warning
 from tomosar_plugin.workflows.stacks.stack_layer import (
-    calibration_needs,
-    calibration_seconds,
     check_layer_output,
     copy_stack_layer,
     current_layer,
     draw_stack_layer,
     layer_disk_bytes,
+    layer_needs,
     layer_seconds,
 )
 
@@ -107,11 +114,11 @@ def calibrate(
     warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
     with (
-        memory_budget(memory_mb, threads, calibration_needs(stack), feedback) as budget,
+        memory_budget(memory_mb, threads, _needs(stack), feedback) as budget,
         one_blas_thread(),
         compiling_noted(feedback),
     ):
-        seconds = calibration_seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
+        seconds = _seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
         announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
         with StackReader(stack) as reader:
             space = _checked_space(reader, search, reference_point, feedback)
@@ -138,6 +145,19 @@ def calibrate(
         if source := current_layer(calibrated):
             return copy_stack_layer(calibrated, source, target, feedback.part(0.8, 1))
         return draw_stack_layer(calibrated, target, budget.threads, feedback.part(0.8, 1))
+
+
+def _needs(stack: Stack) -> Needs:
+    """Return the memory that the network of persistent scatterers takes, and a tile on each thread."""
+    points = min(MOST_POINTS, pixel_count([stack.window]) / 4)
+    shared_mb = 200 + points * (3000 + 80 * stack.image_count) / MB
+    return reading_needs(stack, shared_mb, max(90, layer_needs(stack).thread_mb))
+
+
+def _seconds(stack: Stack) -> float:
+    """Return the time to find the persistent scatterers and to solve their network."""
+    points = min(MOST_POINTS, pixel_count([stack.window]) / 16)
+    return 3 + 2e-4 * points + pixel_count([stack.window]) * (1 + 0.08 * stack.image_count) / 1e6
 
 
 def _checked_space(

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS, Transformer
 
-from tomosar_plugin.calibration.ps import MOST_POINTS
 from tomosar_plugin.geometry.block_polynomial import BLOCK
 from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.geometry.orbit_view import OrbitView
@@ -240,19 +239,6 @@ def layer_seconds(stack: Stack) -> float:
 def layer_disk_bytes(stack: Stack) -> float:
     """Return the size of a layer with its overviews, and of the scratch picture."""
     return _pixels(stack) * (5 if isinstance(stack.geometry, MapGeometry) else 12)
-
-
-def calibration_needs(stack: Stack) -> Needs:
-    """Return the memory that the network of persistent scatterers takes, and a tile on each thread."""
-    points = min(MOST_POINTS, _pixels(stack) / 4)
-    shared_mb = 200 + points * (3000 + 80 * stack.image_count) / MB
-    return reading_needs(stack, shared_mb, max(90, layer_needs(stack).thread_mb))
-
-
-def calibration_seconds(stack: Stack) -> float:
-    """Return the time to find the persistent scatterers and to solve their network."""
-    points = min(MOST_POINTS, _pixels(stack) / 16)
-    return 3 + 2e-4 * points + _pixels(stack) * (1 + 0.08 * stack.image_count) / 1e6
 
 
 def _pixels(stack: Stack) -> int:
