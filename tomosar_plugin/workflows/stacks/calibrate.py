@@ -9,7 +9,6 @@ import numpy as np
 
 from tomosar_plugin.calibration.arcs import Fitted, Runner
 from tomosar_plugin.calibration.estimate import Calibration, check_space, estimate_screen
-from tomosar_plugin.calibration.health import Fault
 from tomosar_plugin.calibration.ps import (
     MOST_POINTS,
     Candidates,
@@ -43,7 +42,7 @@ from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
-from tomosar_plugin.workflows.stacks.stack_health import find_fault, upside_down_warning
+from tomosar_plugin.workflows.stacks.stack_health import warn_before_calibrating
 from tomosar_plugin.workflows.stacks.stack_layer import (
     check_layer_output,
     copy_stack_layer,
@@ -170,8 +169,7 @@ def _checked_space(
     check_space(space, list(search.spans))
     if point:
         check_in_scene(point, reader)
-    if find_fault(reader, search, feedback) is Fault.UPSIDE_DOWN:
-        feedback.warn(upside_down_warning(reader.stack))
+    warn_before_calibrating(reader, search, feedback)
     return space
 
 

@@ -51,6 +51,12 @@ def warn_if_unhealthy(reader: StackReader, search: Search, feedback: Feedback) -
         feedback.warn(upside_down_warning(reader.stack))
 
 
+def warn_before_calibrating(reader: StackReader, search: Search, feedback: Feedback) -> None:
+    """Warn, and name the fix, if a bounded sample of the stack shows a fault that calibration cannot cure."""
+    if find_fault(reader, search, feedback) is Fault.UPSIDE_DOWN:
+        feedback.warn(upside_down_warning(reader.stack))
+
+
 def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault | None:
     """Return the fault that a bounded sample of the stack shows, if any. It makes no progress."""
     stack, kz_samples = reader.stack, reader.kz_samples()
