@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from tomosar_plugin.records.version import VERSION
 
 if TYPE_CHECKING:
+    from tomosar_plugin.records.conditions import Conditions as Conditions
     from tomosar_plugin.records.errors import CancelledError as CancelledError
     from tomosar_plugin.records.errors import InputError as InputError
     from tomosar_plugin.records.errors import TomoSARError as TomoSARError
@@ -59,6 +60,7 @@ _HOMES = {
     "Area": "records.places",
     "BenchmarkResult": "workflows.inversion.benchmark",
     "CancelledError": "records.errors",
+    "Conditions": "records.conditions",
     "Detection": "records.search",
     "Feedback": "records.feedback",
     "InputError": "records.errors",

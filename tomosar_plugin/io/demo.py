@@ -70,6 +70,11 @@ class CityFiles:
         """The buildings' outlines and heights."""
         return self.folder / "footprints.geojson"
 
+    @property
+    def parcels(self) -> Path:
+        """The farmland's pixels and how they decorrelate, if there is any."""
+        return self.folder / "parcels.csv"
+
     def images(self, dates: Iterable[date]) -> list[Path]:
         """Return the complex images of some dates."""
         return [self.folder / f"slc_{day:%Y%m%d}.tif" for day in dates]
@@ -87,6 +92,8 @@ def write_city(
     tags = {PROVENANCE_TAG: provenance}
     _write_table(files, imager)
     _write_dem(files.dem, imager, tags)
+    if imager.city.farmed:
+        _write_parcels(files.parcels, imager)
     buildings = filter(None, map(imager.city.building, range(imager.city.blocks**2)))
     features = [_feature(building, imager) for building in buildings]
     collection = {"type": "FeatureCollection", "provenance": json.loads(provenance), "features": features}
@@ -111,6 +118,16 @@ def _write_table(files: CityFiles, imager: CityImager) -> None:
     rows = zip(files.images(imager.dates), imager.dates, imager.baselines_m, strict=True)
     lines = [f"{path.name},{day.isoformat()},{baseline_m:.3f}\n" for path, day, baseline_m in rows]
     files.table.write_text("".join(["file,date,bperp_m\n", *lines]), "utf-8")
+
+
+def _write_parcels(path: Path, imager: CityImager) -> None:
+    lines = ["row,column,rows,columns,law,decay_days,power_db\n"]
+    for block in sorted(imager.city.farmed):
+        for parcel in imager.city.parcels(block):
+            at = imager.parcel_window(parcel)
+            values = at.row, at.column, *at.shape, parcel.law, parcel.decay_days, parcel.power_db
+            lines.append(",".join(map(str, values)) + "\n")
+    path.write_text("".join(lines), "utf-8")
 
 
 def _write_dem(path: Path, imager: CityImager, tags: Mapping[str, str]) -> None:

@@ -5,12 +5,15 @@ Each block is drawn from its own seed, so any part of a large city can be made a
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tomosar_plugin.records.arrays import Flags, Floats, Integers
+from tomosar_plugin.records.conditions import Conditions
+from tomosar_plugin.simulation.farmland import PARCEL_M, Parcel
 
 BLOCK_M = 60.0
 SPACING_M = 1.5
@@ -20,7 +23,10 @@ TALLEST_M = 100.0
 _FLOOR_M = 3.0
 _EXPANSION_MM_PER_M = 0.06
 """A building's seasonal rise per metre of height: concrete, 6 degrees warmer than the mean."""
-_SUBSIDENCE_MM_YR = -11.0
+_RIVER_NORTH, _WIDEST_RIVER = 0.1, 0.6
+"""Where the river's middle lies, and how wide it may be, as shares of the city's side."""
+_LASTING_SHARE, _LASTING_DB = 0.02, (14, 22)
+"""The share of the ground's scatterers that farmland keeps, as poles and sheds, and their strength."""
 
 
 @dataclass(frozen=True)
@@ -114,20 +120,48 @@ class City:
 
     blocks: int
     seed: int
+    conditions: Conditions
 
     @property
     def size_m(self) -> float:
         """The length of a side."""
         return self.blocks * BLOCK_M
 
+    @property
+    def widest_river_m(self) -> float:
+        """The widest river that leaves both shores."""
+        return round(_WIDEST_RIVER * self.size_m, 6)
+
+    @property
+    def banks_m(self) -> tuple[float, float]:
+        """North of the river's near and far bank."""
+        middle_m, half_m = _RIVER_NORTH * self.size_m, self.conditions.river_m / 2
+        return middle_m - half_m, middle_m + half_m
+
+    @cached_property
+    def farmed(self) -> dict[int, int]:
+        """The blocks of farmland, each with its place among them. Any share above zero gives one."""
+        if not self.conditions.farmland_share:
+            return {}
+        free = [block for block in range(self.blocks**2) if self._planned(block) is None]
+        count = math.ceil(round(self.conditions.farmland_share * len(free), 6))
+        chosen = np.random.default_rng([self.seed, 0, 4]).permutation(free)[:count]
+        return {int(block): place for place, block in enumerate(chosen)}
+
+    def dry(self, north_m: Floats) -> Flags:
+        """Return which places are not in the river."""
+        near_m, far_m = self.banks_m
+        return np.asarray((north_m <= near_m) | (north_m >= far_m))
+
     def ground_m(self, east_m: Floats, north_m: Floats) -> Floats:
         """Return the ellipsoidal height of the bare ground."""
         return np.asarray(90 + 12 * np.sin(east_m / 500) + 2 * np.sin(north_m / 110))
 
     def rise_mm_yr(self, east_m: Floats, north_m: Floats) -> Floats:
-        """Return the ground's vertical velocity: a bowl of subsidence south-east of the middle."""
+        """Return the ground's vertical velocity: a bowl south-east of the middle, and the far shore."""
         distance = np.hypot(east_m / self.size_m - 0.2, north_m / self.size_m + 0.2)
-        return np.asarray(_SUBSIDENCE_MM_YR * np.exp(-((distance / 0.25) ** 2)))
+        bowl = -self.conditions.subsidence_mm_yr * np.exp(-((distance / 0.25) ** 2))
+        return np.asarray(bowl - self.conditions.far_shore_mm_yr * (north_m >= self.banks_m[1]))
 
     def blocks_within(self, low_m: Floats, high_m: Floats) -> list[int]:
         """Return the numbers of the blocks that touch a rectangle, given by east and north of two corners."""
@@ -136,7 +170,40 @@ class City:
         return [row * self.blocks + column for row in rows for column in columns]
 
     def building(self, block: int) -> Building | None:
-        """Return a block's building, or None in an open square and in the park along the western edge."""
+        """Return a block's building, or None in an open block and where it would stand in the river."""
+        building = self._planned(block)
+        if building and self.conditions.river_m:
+            north_m, (near_m, far_m) = building.corners_m[1], self.banks_m
+            if north_m.max() > near_m and north_m.min() < far_m:
+                return None
+        return building
+
+    def parcels(self, block: int) -> list[Parcel]:
+        """Return a block's fields, if it is farmed."""
+        if block not in self.farmed:
+            return []
+        generator, laws = np.random.default_rng([self.seed, block, 5]), self.conditions.farmland_laws
+        steps_m, (west_m, south_m) = np.arange(0, BLOCK_M, PARCEL_M), self._corner_m(block)
+        corners_m = [(west_m + east, south_m + BLOCK_M - south) for south in steps_m for east in steps_m]
+        return [
+            Parcel(
+                block * len(corners_m) + number,
+                corner_m,
+                laws[(self.farmed[block] * len(corners_m) + number) % len(laws)],
+                round(math.exp(generator.uniform(*np.log(self.conditions.farmland_days))), 2),
+                round(self.conditions.farmland_db + generator.uniform(-3, 3), 2),
+            )
+            for number, corner_m in enumerate(corners_m)
+        ]
+
+    def ground_targets(self, east_m: Floats, north_m: Floats, reflectivity_db: Floats) -> Targets:
+        """Return scatterers that lie on the ground and move with it."""
+        place_m, count = np.array([east_m, north_m, self.ground_m(east_m, north_m)]), len(east_m)
+        rise = self.rise_mm_yr(east_m, north_m)
+        return Targets(place_m, rise, np.zeros(count), reflectivity_db, np.zeros(count, int))
+
+    def _planned(self, block: int) -> Building | None:
+        """Return None in an open square and in the park along the western edge."""
         generator = np.random.default_rng([self.seed, block, 0])
         middle_m = self._corner_m(block) + BLOCK_M / 2
         downtown = np.hypot(*middle_m) < max(0.8 * BLOCK_M, 0.12 * self.size_m)
@@ -162,9 +229,14 @@ class City:
         places = np.reshape(np.meshgrid(steps, steps), (2, -1))[:, generator.random(len(steps) ** 2) < 0.8]
         count = places.shape[1]
         east_m, north_m = self._corner_m(block)[:, None] + places + generator.uniform(-0.5, 0.5, (2, count))
-        place_m = np.array([east_m, north_m, self.ground_m(east_m, north_m)])
-        rise, strength = self.rise_mm_yr(east_m, north_m), generator.uniform(2, 11, count)
-        return Targets(place_m, rise, np.zeros(count), strength, np.zeros(count, int))
+        targets, kept = (
+            self.ground_targets(east_m, north_m, generator.uniform(2, 11, count)),
+            self.dry(north_m),
+        )
+        if block in self.farmed:
+            targets = replace(targets, reflectivity_db=generator.uniform(*_LASTING_DB, count))
+            kept &= generator.random(count) < _LASTING_SHARE
+        return targets.take(kept)
 
     def _on_building(self, building: Building, generator: np.random.Generator) -> Targets:
         """A building sinks as one with the ground under its middle, and grows in summer."""

@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 from pyproj import CRS, Transformer
 
-from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
+from tomosar_plugin.records.conditions import Conditions
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.raster_layout import RasterLayout
 from tomosar_plugin.records.stack_geometry import Viewing
 from tomosar_plugin.records.timing import DAYS_PER_YEAR, NORTHERN_PEAK_DAY, SOUTHERN_PEAK_DAY
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.city import SPACING_M, TALLEST_M, City, Targets
+from tomosar_plugin.simulation.farmland import PARCEL_M, Parcel
+from tomosar_plugin.simulation.image_faults import spoil
 
 PIXEL_M = SPACING_M
 
@@ -33,7 +36,7 @@ class ImagedTile:
     """A window of every image, with its truth.
 
     Attributes:
-        samples: complex64, (images, rows, columns). The noise power is 1.
+        samples: complex64, (images, rows, columns). The noise power is 1, before any gain.
         truth: Columns of a table with a row for each scatterer seen, by pixel and then from the top.
     """
 
@@ -70,7 +73,8 @@ class CityImager:
         self.layout = RasterLayout(side, side, "complex64", crs.to_wkt(), transform)
         generator = np.random.default_rng([city.seed, 0, 2])
         passes = np.sort(generator.choice(max(_PASSES, images), images, replace=False))
-        self.dates = tuple(_FIRST_DATE + timedelta(_REPEAT_DAYS * int(number)) for number in passes)
+        self._days = _days(passes, city.conditions)
+        self.dates = tuple(_FIRST_DATE + timedelta(int(day)) for day in self._days)
         offsets_m = (generator.permutation(images) + generator.random(images)) * _BASELINE_SPAN_M / images
         self.baselines_m = np.round(offsets_m - offsets_m[0], 3)
         self._peak_day = NORTHERN_PEAK_DAY if centre[1] >= 0 else SOUTHERN_PEAK_DAY
@@ -95,7 +99,33 @@ class CityImager:
             samples[:, occupied] += np.add.reduceat(echoes, first, axis=1)
         truth: dict[str, Floats | Integers] = {"row": rows, "column": columns, **self._truth(targets)}
         truth |= {"scatterers_in_pixel": np.repeat(count, count), "building": targets.building}
-        return ImagedTile(samples.reshape(-1, *window.shape), truth)
+        samples = samples.reshape(-1, *window.shape)
+        self._add_clutter(samples, window, feedback)
+        spoil(samples, window, self.city.conditions, self.city.seed, self.layout.rows, PIXEL_M)
+        return ImagedTile(samples, truth)
+
+    def parcel_window(self, parcel: Parcel) -> Window:
+        """Return the pixels that a parcel covers."""
+        (east_m, north_m), half_m, side = parcel.corner_m, self.city.size_m / 2, round(PARCEL_M / PIXEL_M)
+        return Window(round((half_m - north_m) / PIXEL_M), round((half_m + east_m) / PIXEL_M), side, side)
+
+    def _add_clutter(self, samples: Complexes, window: Window, feedback: Feedback) -> None:
+        """Add the echo of the farmland that is dry and in no shadow. It moves with the ground."""
+        blocks = self._blocks_near(window)
+        buildings = list(filter(None, map(self.city.building, blocks)))
+        for parcel in (parcel for block in blocks for parcel in self.city.parcels(block)):
+            rows, columns = np.mgrid[self.parcel_window(parcel).slices].reshape(2, -1)
+            east_m, north_m = self._centres_m(rows, columns)
+            seen = _inside(window, rows, columns) & self.city.dry(north_m)
+            if not seen.any():
+                continue
+            ground = self.city.ground_targets(east_m, north_m, np.full(len(rows), parcel.power_db))
+            for building in buildings:
+                seen &= ~building.hides(ground.place_m, self._towards_sensor)
+            generator = np.random.default_rng([self.city.seed, parcel.id, 6])
+            speckle = parcel.speckle(self._days.astype(float), len(rows), generator)
+            echoes = self._echoes(ground, rows, columns, feedback) * speckle
+            samples[:, rows[seen] - window.row, columns[seen] - window.column] += echoes[:, seen]
 
     def _ecef(self, place_m: Floats) -> Floats:
         longitude, latitude = self.degrees(place_m[0], place_m[1])
@@ -177,10 +207,7 @@ class CityImager:
     def _falling_in(self, window: Window, block: int, feedback: Feedback) -> Targets:
         feedback.check()
         targets = self.city.targets(block)
-        (rows, columns), (down, across) = self._pixels(targets.place_m), window.slices
-        return targets.take(
-            (down.start <= rows) & (rows < down.stop) & (across.start <= columns) & (columns < across.stop)
-        )
+        return targets.take(_inside(window, *self._pixels(targets.place_m)))
 
     def _echoes(self, targets: Targets, rows: Integers, columns: Integers, feedback: Feedback) -> Complexes:
         """Return each target's echo, (images, points), less the phase of the ground at its pixel's centre."""
@@ -211,6 +238,22 @@ class CityImager:
             "seasonal_mm": targets.swell_mm * towards_sensor,
             "snr_db": targets.reflectivity_db,
         }
+
+
+def _days(passes: Integers, conditions: Conditions) -> Integers:
+    """Return the days from the first pass to each image."""
+    days = (
+        conditions.repeat_days * np.arange(len(passes)) if conditions.repeat_days else _REPEAT_DAYS * passes
+    )
+    if conditions.gap_days:
+        after = conditions.gap_after or len(days) // 2
+        days[after:] += conditions.gap_days - (days[after] - days[after - 1])
+    return days
+
+
+def _inside(window: Window, rows: Integers, columns: Integers) -> Flags:
+    down, across = window.slices
+    return (down.start <= rows) & (rows < down.stop) & (across.start <= columns) & (columns < across.stop)
 
 
 def _transformed(transformer: Transformer, *axes: Floats) -> Floats:

@@ -16,6 +16,7 @@ from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
 from tomosar_plugin.io.styles import check_style
+from tomosar_plugin.records.conditions import Conditions, check_fit
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, Relay
 from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
@@ -23,7 +24,7 @@ from tomosar_plugin.records.stack_geometry import Viewing
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation import city, demo_forest
 from tomosar_plugin.simulation.city import City
-from tomosar_plugin.simulation.city_imaging import CityImager
+from tomosar_plugin.simulation.city_imaging import PIXEL_M, CityImager
 from tomosar_plugin.simulation.demo_forest import DemoForest
 from tomosar_plugin.workflows.running.budget import MB, Needs, announce, memory_budget
 from tomosar_plugin.workflows.running.threads import map_tiles, thread_count
@@ -51,6 +52,7 @@ class _Settings:
     images: int
     centre: tuple[float, float]
     viewing: Viewing
+    conditions: Conditions | None
 
     @property
     def crs(self) -> CRS:
@@ -58,7 +60,12 @@ class _Settings:
 
     @property
     def provenance(self) -> str:
-        return provenance_text({"simulation": asdict(self)})
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        return provenance_text({"simulation": given})
+
+    @property
+    def city(self) -> City:
+        return City(self.blocks, self.seed, self.conditions or Conditions())
 
 
 def simulate_stack(
@@ -70,6 +77,7 @@ def simulate_stack(
     image_count: int | None = None,
     viewing: Viewing | None = None,
     centre: tuple[float, float] | None = None,
+    conditions: Conditions | None = None,
     threads: int | None = None,
     memory_mb: float | None = None,
     feedback: Feedback | None = None,
@@ -77,7 +85,7 @@ def simulate_stack(
     """Simulate a city seen from orbit, or a forest seen from the air, and write its stack layer.
 
     The folder ``<output>_data`` gets the images, their baselines or kz, the DEM and the truth.
-    The images are geocoded, flattened and free of atmosphere.
+    The images are geocoded and flattened, and ideal but for `conditions`.
 
     Args:
         output: The stack layer, a GeoTIFF.
@@ -87,6 +95,7 @@ def simulate_stack(
         image_count: The number of acquisitions. If None, 30 of the city or 10 of the forest.
         viewing: How the radar sees the scene's middle. The city's baselines always span up to 300 m.
         centre: Longitude and latitude of that middle.
+        conditions: What real stacks suffer from, such as farmland, atmosphere or a gap. For the city only.
         threads: How many cores to use. All if None. The result does not depend on it.
         memory_mb: The most memory that the work may add to the process. If None, what the threads need.
         feedback: Gets messages and progress, and may cancel.
@@ -110,7 +119,9 @@ def simulate_stack(
         _whole("number of images", usual_images if image_count is None else image_count, FEWEST_IMAGES, 200),
         _place(centre or usual_centre),
         viewing or usual_viewing,
+        conditions,
     )
+    _check_conditions(scene, settings)
     if not 15 <= settings.viewing.incidence_deg <= 70:
         raise InputError(f"The incidence angle is {settings.viewing.incidence_deg:g}. Give 15 to 70 degrees.")
     layer = check_output(output, suffixes=(".tif", ".tiff"))
@@ -137,8 +148,8 @@ def simulate_stack(
 
 def _write_city(folder: Path, settings: _Settings, threads: int, feedback: Feedback) -> dict[str, Any]:
     """Write the city's files, and return them as arguments of `build_stack`."""
-    files, city = CityFiles(folder), City(settings.blocks, settings.seed)
-    imager = CityImager(city, settings.crs, settings.centre, settings.viewing, settings.images)
+    files = CityFiles(folder)
+    imager = CityImager(settings.city, settings.crs, settings.centre, settings.viewing, settings.images)
     windows = Window(0, 0, imager.layout.rows, imager.layout.columns).tiles(BLOCK)
     work = partial(imager.image, feedback=feedback)
     with closing(tile for tile in map_tiles(work, windows, feedback, threads)) as tiles:
@@ -164,10 +175,26 @@ _SCENES = {
 }
 
 
+def _check_conditions(scene: str, settings: _Settings) -> None:
+    conditions = settings.conditions
+    if conditions is None:
+        return
+    if not isinstance(conditions, Conditions):
+        raise InputError(f"The conditions are {conditions!r}. Give a ts.Conditions, or leave them out.")
+    if scene != "city":
+        raise InputError(f"The {scene} takes no conditions. Leave them out, or choose the city.")
+    town = settings.city
+    check_fit(conditions, settings.images, round(town.size_m / PIXEL_M), town.widest_river_m)
+    if conditions.farmland_share and not town.farmed:
+        raise InputError(
+            "Every block of this city is built on, so there is no farmland. Give 3 blocks or more."
+        )
+
+
 def _checked_files(layer: Path) -> CityFiles:
     """Refuse a data folder that cannot be written, or that holds the user's own files under our names."""
     files = CityFiles.beside(layer)
-    for path in (files.table, files.dem, files.truth, files.footprints):
+    for path in (files.table, files.dem, files.truth, files.footprints, files.parcels):
         check_output(path)
     for name in FOREST_FILES:
         check_output(files.folder / name)
@@ -180,7 +207,7 @@ def _checked_files(layer: Path) -> CityFiles:
 
 def _withdraw_earlier_files(files: CityFiles, staging: Staging) -> None:
     images = list(filter(_simulated, files.folder.glob("slc_*.tif")))
-    tables = [files.table, files.truth, files.footprints] if images else []
+    tables = [files.table, files.truth, files.footprints, files.parcels] if images else []
     for path in (*images, *tables, *filter(_simulated, map(files.folder.joinpath, FOREST_FILES))):
         staging.withdraw(path)
 
