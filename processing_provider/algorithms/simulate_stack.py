@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import tomosar_plugin as ts
+from qgis.core import QgsProcessingParameterDefinition, QgsProcessingParameterEnum
 
-from ..parameters import Call, Choice, Number, Parameter
+import tomosar_plugin as ts
+from tomosar_plugin.records.conditions import CITY_IMAGES, typical_conditions
+
+from ..parameters import Call, Choice, Choices, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import MEMORY, STACK_OUTPUT, THREADS
@@ -17,6 +20,37 @@ SCENE: Choice[str] = Choice(
     tr("Scene"),
     tr("A city seen from orbit in X band, or a forest seen from the air in L band."),
     options={tr("City"): "city", tr("Forest"): "forest"},
+)
+TYPICAL = {
+    tr("Farmland that decorrelates"): "farmland",
+    tr("Gain of 2 dB on the last third of the dates"): "gains",
+    tr("Subsidence of 60 mm/yr"): "fast subsidence",
+    tr("Two years without images"): "gap",
+    tr("A half-empty date"): "empty date",
+    tr("Atmosphere"): "atmosphere",
+    tr("River whose far shore sinks by 5 mm/yr"): "river",
+    tr("Seam on the last third of the dates"): "seam",
+}
+
+
+class _OptionalChoices(Choices):
+    """Choices of which none need be made."""
+
+    def _create(self) -> QgsProcessingParameterDefinition:
+        return QgsProcessingParameterEnum(self.name, self.label, list(self.options), True, optional=True)
+
+    def read(self, call: Call) -> list[str]:
+        """Return the chosen names, if any."""
+        return [] if self._left_out(call) else super().read(call)
+
+
+CONDITIONS = _OptionalChoices(
+    "CONDITIONS",
+    tr("Conditions of real stacks"),
+    tr("Faults to give the city, each of a typical size. With none, its images are ideal."),
+    options=list(TYPICAL),
+    default=(),
+    advanced=True,
 )
 SETTINGS = {
     "blocks": Number(
@@ -65,11 +99,14 @@ class SimulateStack(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [SCENE, *SETTINGS.values(), OUTPUT]
+        return [SCENE, *SETTINGS.values(), CONDITIONS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the images, their truth and the stack layer."""
         settings, output = call.read({"scene": SCENE, **SETTINGS}), OUTPUT.read(call)
+        if names := [TYPICAL[label] for label in CONDITIONS.read(call)]:
+            images = settings["image_count"] or CITY_IMAGES
+            settings["conditions"] = typical_conditions(names, images, settings["blocks"])
         run_on_thread(
             lambda feedback: ts.simulate_stack(output, feedback=feedback, **settings), call.feedback
         )

@@ -8,6 +8,8 @@ from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.settings import check_count, check_number
 
 DECAY_LAWS = ("exponential", "gaussian", "random-walk")
+CITY_IMAGES = 30
+"""How many images the city has unless told."""
 
 _NUMBERS = {
     "farmland_share": (0, 1),
@@ -133,6 +135,27 @@ class Conditions:
         if not laws or any(law not in DECAY_LAWS for law in laws):
             raise InputError(f"The condition farmland_laws is {laws}. Give some of {', '.join(DECAY_LAWS)}.")
         return laws
+
+
+def typical_settings(images: int, blocks: int) -> dict[str, dict[str, Any]]:
+    """Return, by the name of each fault, the arguments of `Conditions` that give a city a typical case."""
+    late = range(images - images // 3, images)
+    return {
+        "farmland": {"farmland_share": 1},
+        "gains": {"gains_db": [2 * (image in late) for image in range(images)]},
+        "fast subsidence": {"subsidence_mm_yr": 60},
+        "gap": {"gap_days": 726},
+        "empty date": {"empty_image": images // 3, "empty_share": 0.5},
+        "atmosphere": {"atmosphere_rad": 2, "phase_offsets": True},
+        "river": {"river_m": 20 * blocks, "far_shore_mm_yr": 5},
+        "seam": {"seam_rad": 1.5, "seam_images": late, "seam_row": 30 * blocks},
+    }
+
+
+def typical_conditions(names: Iterable[str], images: int, blocks: int) -> Conditions:
+    """Return some of `typical_settings` together."""
+    typical = typical_settings(images, blocks)
+    return Conditions(**{key: value for name in names for key, value in typical[name].items()})
 
 
 def check_fit(conditions: Conditions, images: int, rows: int, widest_river_m: float) -> None:

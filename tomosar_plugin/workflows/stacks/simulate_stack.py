@@ -16,7 +16,7 @@ from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
 from tomosar_plugin.io.styles import check_style
-from tomosar_plugin.records.conditions import Conditions, check_fit
+from tomosar_plugin.records.conditions import CITY_IMAGES, Conditions, check_fit
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, Relay
 from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
@@ -170,7 +170,7 @@ def _write_forest(folder: Path, settings: _Settings, threads: int, feedback: Fee
 
 
 _SCENES = {
-    "city": (_write_city, 30, DEMO_VIEWING, DEMO_CENTRE),
+    "city": (_write_city, CITY_IMAGES, DEMO_VIEWING, DEMO_CENTRE),
     "forest": (_write_forest, 10, FOREST_VIEWING, FOREST_CENTRE),
 }
 
