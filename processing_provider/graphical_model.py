@@ -31,6 +31,7 @@ from .dependencies import installation_advice
 from .loading import group_on_completion, load_on_completion, style_on_completion
 from .parameters import Call
 from .recipes import Recipe, Step
+from .run_warnings import warnings_repeated
 from .translation import tr
 from .worker import run_on_thread
 
@@ -125,7 +126,8 @@ class Model(QgsProcessingModelAlgorithm):
         except (ts.TomoSARError, OSError) as error:
             raise QgsProcessingException(str(error)) from None
         try:
-            results: dict[str, Any] = super().processAlgorithm(parameters, context, log)
+            with warnings_repeated(log):
+                results: dict[str, Any] = super().processAlgorithm(parameters, context, log)
         except QgsProcessingException as failure:
             causes = [error for error in log.errors[:1] if error not in str(failure)]
             raise QgsProcessingException(": ".join([str(failure), *causes])) from None

@@ -24,6 +24,7 @@ from qgis.PyQt import sip
 
 from tomosar_plugin import CancelledError, Feedback, TomoSARError
 
+from .run_warnings import push_warning
 from .translation import tr
 from .worker import run_on_thread
 
@@ -182,8 +183,8 @@ def load_cloud_on_completion(
         layer = _open(display, title, context)
     except (TomoSARError, OSError) as error:
         why = tr("Cancelled.") if isinstance(error, CancelledError) else error
-        feedback.pushWarning(
-            tr("{file} is written, but not put on the map. {why}").format(file=path, why=why)
+        push_warning(
+            feedback, tr("{file} is written, but not put on the map. {why}").format(file=path, why=why)
         )
         return False
     context.temporaryLayerStore().addMapLayer(layer)

@@ -14,8 +14,10 @@ from typing import TypeVar
 from qgis.core import QgsProcessingFeedback
 
 from tomosar_plugin import CancelledError, Feedback, TomoSARError
+from tomosar_plugin.records.feedback import Run
 
 from .dependencies import import_dependencies
+from .run_warnings import push_warning
 from .translation import tr
 
 Result = TypeVar("Result")
@@ -54,7 +56,7 @@ def _perform(work: Callable[[Feedback], Result], feedback: Feedback, outcome: "F
         if advice := import_dependencies():
             raise TomoSARError(advice)
         feedback.check()
-        outcome.set_result(work(feedback))
+        outcome.set_result(work(Run(feedback)))
     except BaseException as error:
         outcome.set_exception(error)
 
@@ -83,7 +85,10 @@ class _Mailbox(Feedback):
     def deliver(self, feedback: QgsProcessingFeedback) -> None:
         while self._messages:
             is_warning, message = self._messages.popleft()
-            (feedback.pushWarning if is_warning else feedback.pushInfo)(message)
+            if is_warning:
+                push_warning(feedback, message)
+            else:
+                feedback.pushInfo(message)
         feedback.setProgress(100 * self._fraction)
 
 

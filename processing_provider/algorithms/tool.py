@@ -17,6 +17,7 @@ from tomosar_plugin import TomoSARError
 
 from ..dependencies import installation_advice
 from ..parameters import Call, Parameter
+from ..run_warnings import warnings_repeated
 from ..translation import tr
 
 GROUPS = {
@@ -121,7 +122,9 @@ class Tool(QgsProcessingAlgorithm):
         feedback: QgsProcessingFeedback | None,
     ) -> dict[str, Any]:
         """Run the tool. A refusal by the library reaches the user as a message, with no traceback."""
+        feedback = feedback or QgsProcessingFeedback()
         try:
-            return self.perform(Call(self, parameters, context, feedback or QgsProcessingFeedback()))
+            with warnings_repeated(feedback):
+                return self.perform(Call(self, parameters, context, feedback))
         except (TomoSARError, OSError) as error:
             raise QgsProcessingException(str(error)) from None

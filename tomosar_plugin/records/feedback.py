@@ -2,10 +2,16 @@
 
 import logging
 import threading
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from tomosar_plugin.records.errors import CancelledError
 
 _LOG = logging.getLogger("tomosar_plugin")
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class Feedback:
@@ -101,3 +107,43 @@ class _Part(Relay):
 
     def progress(self, fraction: float, seconds_left: float | None = None) -> None:
         super().progress(self._start + fraction * (self._end - self._start), seconds_left)
+
+
+class Run(WarnOnce):
+    """The feedback of a whole run. Whoever makes one repeats its warnings, and the tasks within it do not."""
+
+
+def repeats_warnings(task: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a task with a keyword-only `feedback` end, or fail, with its warnings in one `info` message."""
+
+    @wraps(task)
+    def repeating(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        given: Any = keywords.get("feedback")
+        if _run_of(given):
+            return task(*arguments, **keywords)
+        keywords["feedback"] = run = Run(given or Feedback())
+        try:
+            return task(*arguments, **keywords)
+        except CancelledError:
+            run.warnings.clear()
+            raise
+        finally:
+            if run.warnings:
+                lines = (f"{number}. {message}" for number, message in enumerate(run.warnings, 1))
+                run.info("\n".join([f"This run gave {len(run.warnings)} warning(s):", *lines]))
+
+    return repeating
+
+
+def warnings_so_far(feedback: Feedback | None) -> tuple[str, ...]:
+    """Return the warnings of the run that a feedback, or a part of one, belongs to. None outside a run."""
+    run = _run_of(feedback)
+    return tuple(run.warnings) if run else ()
+
+
+def _run_of(feedback: Feedback | None) -> Run | None:
+    while isinstance(feedback, Relay):
+        if isinstance(feedback, Run):
+            return feedback
+        feedback = feedback._whole
+    return None

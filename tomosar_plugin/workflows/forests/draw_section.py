@@ -18,7 +18,7 @@ from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.reports.figures import SUFFIXES, draw_section_picture
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.raster_layout import RasterLayout
 from tomosar_plugin.workflows.stacks.import_stack import input_path
 
@@ -26,6 +26,7 @@ _MOST_SAMPLES = 2000
 """More than the picture has pixels across."""
 
 
+@repeats_warnings
 def draw_section(
     cube: str | os.PathLike[str],
     line: ArrayLike,

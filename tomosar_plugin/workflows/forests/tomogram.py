@@ -16,7 +16,7 @@ from tomosar_plugin.io.maps.profile_store import ProfileStore
 from tomosar_plugin.io.provenance import described_stack, provenance_text
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
@@ -43,6 +43,7 @@ _PREPARED, _ESTIMATED = 0.1, 0.75
 """The progress at the end of each stage."""
 
 
+@repeats_warnings
 def tomogram(
     stack: Stack | str | os.PathLike[str],
     output: str | os.PathLike[str],

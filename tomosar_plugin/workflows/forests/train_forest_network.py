@@ -8,7 +8,7 @@ import numpy as np
 
 from tomosar_plugin.forest.network import ForestNet
 from tomosar_plugin.records.arrays import Floats
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.signal.feasibility import check_kz, warn_of_ambiguity_height
@@ -18,6 +18,7 @@ from tomosar_plugin.workflows.inversion.train_network import stack_kz_samples
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult
 
 
+@repeats_warnings
 def train_forest_network(
     stack: Stack | str | os.PathLike[str] | Floats,
     output: str | os.PathLike[str],

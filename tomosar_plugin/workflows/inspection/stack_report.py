@@ -14,7 +14,7 @@ from tomosar_plugin.io.reports.html_page import SUFFIXES
 from tomosar_plugin.io.reports.stack_page import StackFacts, advice, stack_page
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.search import MOST_SCATTERERS, Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.timing import Timing
@@ -47,6 +47,7 @@ class StackReportResult:
     advice: tuple[str, ...]
 
 
+@repeats_warnings
 def stack_report(
     stack: Stack | str | os.PathLike[str], output: str | os.PathLike[str], *, feedback: Feedback | None = None
 ) -> StackReportResult:

@@ -13,7 +13,7 @@ from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback, WarnOnce
+from tomosar_plugin.records.feedback import Feedback, WarnOnce, repeats_warnings
 from tomosar_plugin.records.search import Detection, Search, Span
 from tomosar_plugin.records.settings import check_count
 from tomosar_plugin.records.stack import Stack
@@ -67,6 +67,7 @@ class BenchmarkResult:
     false_doubles: float
 
 
+@repeats_warnings
 def benchmark(
     stack: Stack | str | os.PathLike[str],
     output: str | os.PathLike[str],

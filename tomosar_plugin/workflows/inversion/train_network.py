@@ -8,7 +8,7 @@ from tomosar_plugin.io.model_file import cached_model, read_fitting_model
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.search import AXIS_WORDS, Search
 from tomosar_plugin.records.settings import check_count
 from tomosar_plugin.records.stack import Stack
@@ -22,6 +22,7 @@ from tomosar_plugin.workflows.stacks.import_stack import open_stack
 from tomosar_plugin.workflows.training_outputs import TrainingOutputs, TrainingResult
 
 
+@repeats_warnings
 def train_network(
     stack: Stack | str | os.PathLike[str] | Floats,
     search: Search,

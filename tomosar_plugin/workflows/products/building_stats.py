@@ -15,7 +15,7 @@ from tomosar_plugin.io.styles import VIRIDIS, check_style, graduated_style
 from tomosar_plugin.products.buildings import GROUND_REACH_M, depth_inside_m, describe_building
 from tomosar_plugin.records.arrays import Integers, Records
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Polygon
 
 _PREFIX = "sar_"
@@ -24,6 +24,7 @@ _WALL_REACH_M = 10.0
 """How far outside its footprint a building's points can be told from those in the open."""
 
 
+@repeats_warnings
 def building_stats(
     cloud: str | os.PathLike[str],
     footprints: str | os.PathLike[str],

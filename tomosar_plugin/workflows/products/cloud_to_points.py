@@ -20,7 +20,7 @@ from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS, check_style, graduate
 from tomosar_plugin.products.series import displacements_mm, residual_phases
 from tomosar_plugin.records.arrays import Floats, Records
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
@@ -40,6 +40,7 @@ _MOST_DATES = 1900
 _REMEDY = "Give a single cloud with the stack that was inverted, or no stack."
 
 
+@repeats_warnings
 def cloud_to_points(
     cloud: str | os.PathLike[str],
     output: str | os.PathLike[str],

@@ -19,7 +19,7 @@ from tomosar_plugin.io.provenance import recorded
 from tomosar_plugin.products.isolation import NEIGHBOURS, isolation_m, surface_tolerance_m, unusually_large
 from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.points import Points
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_number
@@ -60,6 +60,7 @@ class _Limits:
         return good
 
 
+@repeats_warnings
 def filter_cloud(
     cloud: str | os.PathLike[str],
     output: str | os.PathLike[str],

@@ -16,7 +16,7 @@ from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.products.offsets import FEWEST_PAIRS, elevation_direction, height_offset
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.points import PointField, Points
 
 _SOURCE = PointField("source", "Number of the cloud, from 1", dtype="uint16")
@@ -31,6 +31,7 @@ class _Part:
     shift_m: Floats
 
 
+@repeats_warnings
 def merge_clouds(
     clouds: Sequence[str | os.PathLike[str]],
     output: str | os.PathLike[str],

@@ -16,7 +16,7 @@ from tomosar_plugin.io.styles import VIRIDIS, check_style, ramp_style
 from tomosar_plugin.products import isolation
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.points import MOTIONS, Points
 from tomosar_plugin.records.settings import check_number
 
@@ -25,6 +25,7 @@ _LAYERS = {layer.name: layer for layer in MAP_LAYERS}
 _PATCH_POINTS = 20_000
 
 
+@repeats_warnings
 def rasterise_cloud(
     cloud: str | os.PathLike[str],
     output: str | os.PathLike[str],

@@ -19,7 +19,7 @@ from tomosar_plugin.io.formats.interface import ImportOptions
 from tomosar_plugin.io.stack.assembly import Product, assemble_stack, check_distinct, check_image_count
 from tomosar_plugin.io.tables import Acquisition, TableSource, read_acquisitions
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_geometry import Viewing
@@ -31,6 +31,7 @@ from tomosar_plugin.workflows.stacks.stack_layer import check_layer_output, writ
 _File = str | os.PathLike[str]
 
 
+@repeats_warnings
 def build_stack(
     images: _File | Sequence[_File],
     table: _File | Table | None,

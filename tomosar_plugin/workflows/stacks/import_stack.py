@@ -13,7 +13,7 @@ from tomosar_plugin.io.stack.assembly import assemble_stack
 from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
 from tomosar_plugin.io.tables import read_temperatures
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import DemTerrain, Table
@@ -88,6 +88,7 @@ def as_stack(stack: Stack | str | os.PathLike[str], feedback: Feedback | None = 
     return stack if isinstance(stack, Stack) else open_stack(stack, feedback=feedback)
 
 
+@repeats_warnings
 def import_stack(
     source: str | os.PathLike[str],
     output: str | os.PathLike[str],

@@ -18,7 +18,7 @@ from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
 from tomosar_plugin.io.styles import check_style
 from tomosar_plugin.records.conditions import CITY_IMAGES, Conditions, check_fit
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback, Relay
+from tomosar_plugin.records.feedback import Feedback, Relay, repeats_warnings
 from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
 from tomosar_plugin.records.stack_geometry import Viewing
 from tomosar_plugin.records.window import Window
@@ -68,6 +68,7 @@ class _Settings:
         return City(self.blocks, self.seed, self.conditions or Conditions())
 
 
+@repeats_warnings
 def simulate_stack(
     output: str | os.PathLike[str],
     *,
