@@ -47,7 +47,7 @@ class _OptionalChoices(Choices):
 CONDITIONS = _OptionalChoices(
     "CONDITIONS",
     tr("Conditions of real stacks"),
-    tr("Faults to give the city, each of a typical size. With none, its images are ideal."),
+    tr("Faults to give the city, each of a typical size. The river comes with a strong atmosphere."),
     options=list(TYPICAL),
     default=(),
     advanced=True,

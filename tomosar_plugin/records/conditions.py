@@ -147,15 +147,17 @@ def typical_settings(images: int, blocks: int) -> dict[str, dict[str, Any]]:
         "gap": {"gap_days": 726},
         "empty date": {"empty_image": images // 3, "empty_share": 0.5},
         "atmosphere": {"atmosphere_rad": 2, "phase_offsets": True},
-        "river": {"river_m": 20 * blocks, "far_shore_mm_yr": 5},
+        # In calm air, calibration's arcs would bridge the river.
+        "river": {"river_m": 34 * blocks, "far_shore_mm_yr": 5, "atmosphere_rad": 8},
         "seam": {"seam_rad": 1.5, "seam_images": late, "seam_row": 30 * blocks},
     }
 
 
 def typical_conditions(names: Iterable[str], images: int, blocks: int) -> Conditions:
-    """Return some of `typical_settings` together."""
+    """Return some of `typical_settings` together. Where two disagree, the later one there holds."""
     typical = typical_settings(images, blocks)
-    return Conditions(**{key: value for name in names for key, value in typical[name].items()})
+    chosen = [typical[name] for name in sorted(names, key=list(typical).index)]
+    return Conditions(**{key: value for settings in chosen for key, value in settings.items()})
 
 
 def check_fit(conditions: Conditions, images: int, rows: int, widest_river_m: float) -> None:

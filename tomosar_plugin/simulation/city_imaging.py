@@ -253,7 +253,8 @@ def _days(passes: Integers, conditions: Conditions) -> Integers:
 
 def _inside(window: Window, rows: Integers, columns: Integers) -> Flags:
     down, across = window.slices
-    return (down.start <= rows) & (rows < down.stop) & (across.start <= columns) & (columns < across.stop)
+    in_rows = (down.start <= rows) & (rows < down.stop)
+    return np.asarray(in_rows & (across.start <= columns) & (columns < across.stop))
 
 
 def _transformed(transformer: Transformer, *axes: Floats) -> Floats:
