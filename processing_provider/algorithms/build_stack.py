@@ -9,7 +9,16 @@ from ..parameters import Call, Choice, Number, OptionalRaster, Parameter, Raster
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
-from .shared_parameters import CONJUGATE, DEM, DEM_DATUM, MEMORY, STACK_OUTPUT, TERRAIN_HEIGHT, THREADS
+from .shared_parameters import (
+    CONJUGATE,
+    DEM,
+    DEM_DATUM,
+    MEMORY,
+    REVERSE_BASELINES,
+    STACK_OUTPUT,
+    TERRAIN_HEIGHT,
+    THREADS,
+)
 from .tool import Tool
 
 IMAGES = Rasters(
@@ -52,7 +61,13 @@ FORM = {
         "LATITUDE", tr("Latitude raster, for radar geometry"), tr("Each pixel's degrees north on WGS 84.")
     ),
 }
-OPTIONS = {"dem": DEM, "dem_datum": DEM_DATUM, "terrain_height_m": TERRAIN_HEIGHT, "conjugate": CONJUGATE}
+OPTIONS = {
+    "dem": DEM,
+    "dem_datum": DEM_DATUM,
+    "terrain_height_m": TERRAIN_HEIGHT,
+    "conjugate": CONJUGATE,
+    "reverse_baselines": REVERSE_BASELINES,
+}
 VIEWING = {
     "wavelength_m": Number(
         "WAVELENGTH",

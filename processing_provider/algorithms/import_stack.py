@@ -24,7 +24,16 @@ from ..parameters import (
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
-from .shared_parameters import CONJUGATE, DEM, DEM_DATUM, MEMORY, STACK_OUTPUT, TERRAIN_HEIGHT, THREADS
+from .shared_parameters import (
+    CONJUGATE,
+    DEM,
+    DEM_DATUM,
+    MEMORY,
+    REVERSE_BASELINES,
+    STACK_OUTPUT,
+    TERRAIN_HEIGHT,
+    THREADS,
+)
 from .tool import Tool
 
 
@@ -88,6 +97,7 @@ SETTINGS = {
     "polarisation": POLARISATION,
     "flattening": FLATTENING,
     "conjugate": CONJUGATE,
+    "reverse_baselines": REVERSE_BASELINES,
     "reference_date": OptionalText(
         "REFERENCE_DATE",
         tr("Reference date"),

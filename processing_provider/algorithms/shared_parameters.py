@@ -74,7 +74,17 @@ TERRAIN_HEIGHT = Number(
 CONJUGATE = Switch(
     "CONJUGATE",
     tr("Reverse the phase sign"),
-    tr("Turn this on if the images were conjugated, or the scene comes out upside down."),
+    tr("Turn this on if the images were conjugated: both heights and motion come out reversed."),
+    default=False,
+    advanced=True,
+)
+REVERSE_BASELINES = Switch(
+    "REVERSE_BASELINES",
+    tr("Reverse the baseline sign"),
+    tr(
+        "Turn this on if the baselines or kz have the other sign: the scene is upside down, but its motion "
+        "is right. Not for baselines that come from orbits."
+    ),
     default=False,
     advanced=True,
 )

@@ -1,4 +1,4 @@
-"""Signs that a stack is uncalibrated or upside down, read from a sample of its persistent scatterers."""
+"""Signs that a stack is uncalibrated, upside down or wrongly flattened, read from a sample of its PS."""
 
 from enum import Enum
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tomosar_plugin.calibration.arcs import Arcs, PhaseFitter, along_arcs, difference_space, trusted_arcs
+from tomosar_plugin.calibration.flattening import Ground, likelier_flattenings
 from tomosar_plugin.calibration.network import FEWEST_POINTS, integrate
 from tomosar_plugin.calibration.ps import Candidates
 from tomosar_plugin.records.arrays import Floats, Integers
@@ -28,6 +29,16 @@ class Fault(Enum):
     UPSIDE_DOWN = "upside down"
 
 
+class WrongFlattening(NamedTuple):
+    """The images have not lost the phase that the stack says they have.
+
+    Attributes:
+        likelier: The flattenings that fit, the best first.
+    """
+
+    likelier: list[str]
+
+
 class Sample(NamedTuple):
     """The same candidates for persistent scatterers, read in three ways.
 
@@ -35,14 +46,20 @@ class Sample(NamedTuple):
         calibrated: As an inversion gets them.
         raw: Without the stack's screens.
         other_sign: Without them, and with the stored phase conjugated before it is flattened.
+        ground: The reference surface at them.
+        flattening: What the stack declares: ``none``, ``ellipsoid`` or ``terrain``.
     """
 
     calibrated: Candidates
     raw: Candidates
     other_sign: Candidates
+    ground: Ground
+    flattening: str
 
 
-def diagnose(sample: Sample, places_m: Floats, space: Space, feedback: Feedback) -> Fault | None:
+def diagnose(
+    sample: Sample, places_m: Floats, space: Space, feedback: Feedback
+) -> Fault | WrongFlattening | None:
     """Return the fault that the points show. Too few persistent scatterers show none.
 
     Neighbours share their phase errors, so arcs find the persistent scatterers and their heights
@@ -53,8 +70,13 @@ def diagnose(sample: Sample, places_m: Floats, space: Space, feedback: Feedback)
     stable = np.unique(arcs.ends)
     if len(stable) < max(FEWEST_POINTS, _LEAST_STABLE_SHARE * len(places_m)):
         return None
+    heights = _island_heights(arcs, len(places_m), space, feedback)
+    if len(heights.members) >= _FEWEST_POINTS:
+        ground = Ground(*(values[heights.members] for values in sample.ground))
+        if likelier := likelier_flattenings(heights.above_m, heights.islands, ground, sample.flattening):
+            return WrongFlattening(likelier)
     other_arcs = Arcs(arcs.ends, *arc_fitter.fit(*along_arcs(sample.other_sign, arcs.ends)))
-    if is_upside_down(arcs, other_arcs, places_m, space, feedback):
+    if _is_upside_down(heights, other_arcs, places_m, space, feedback):
         return Fault.UPSIDE_DOWN
     points = sample.calibrated.take(stable)
     alone = PhaseFitter(_affordable(_mirrored(space))).fit(points.phasors, points.kz)
@@ -89,22 +111,29 @@ _LEAST_DEEP_SHARE = 0.05
 _LEAST_SPAN_CELLS = 0.3
 
 
-def is_upside_down(arcs: Arcs, other_arcs: Arcs, places_m: Floats, space: Space, feedback: Feedback) -> bool:
+class _Heights(NamedTuple):
+    members: Integers
+    above_m: Floats
+    islands: Integers
+
+
+def _is_upside_down(
+    heights: _Heights, other_arcs: Arcs, places_m: Floats, space: Space, feedback: Feedback
+) -> bool:
     """Return whether the other sign of the stored phase makes the likelier town.
 
     With the wrong sign, flattening doubles the phase of the reference surface, so the ground is steep or
     hilly. If the images came flattened, both signs give a level ground, and the buildings decide.
 
     Args:
-        arcs: The trusted arcs.
-        other_arcs: The same, fitted with the other sign.
+        heights: What the trusted arcs give.
+        other_arcs: Those arcs, fitted with the other sign.
         places_m: Where all candidates lie on the ground, (points, 2).
         space: The space of the search.
         feedback: For cancelling.
     """
-    (members, heights_m), (_, other_m) = (
-        _island_heights(each, len(places_m), space, feedback) for each in (arcs, other_arcs)
-    )
+    members, heights_m, _ = heights
+    other_m = _island_heights(other_arcs, len(places_m), space, feedback).above_m
     if min(len(heights_m), len(other_m)) < _FEWEST_POINTS:
         return False
     relief_m, other_relief_m = np.median(np.abs(heights_m)), np.median(np.abs(other_m))
@@ -113,14 +142,14 @@ def is_upside_down(arcs: Arcs, other_arcs: Arcs, places_m: Floats, space: Space,
     return _hangs_down(places_m[members], heights_m, space)
 
 
-def _island_heights(arcs: Arcs, count: int, space: Space, feedback: Feedback) -> tuple[Integers, Floats]:
+def _island_heights(arcs: Arcs, count: int, space: Space, feedback: Feedback) -> _Heights:
     """Return the points of the larger islands, and their heights above their island's median."""
     positions, islands, _ = integrate(arcs, count, space.resolution, feedback)
     members = np.flatnonzero(np.bincount(islands)[islands] >= FEWEST_POINTS)
     heights_m, islands = positions[members, 0], islands[members]
     for island in np.unique(islands):
         heights_m[islands == island] -= np.median(heights_m[islands == island])
-    return members, heights_m
+    return _Heights(members, heights_m, islands)
 
 
 def _hangs_down(places_m: Floats, heights_m: Floats, space: Space) -> bool:

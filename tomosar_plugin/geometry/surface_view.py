@@ -50,6 +50,7 @@ class SurfaceView(ABC):
         self._wavenumber = 4 * np.pi / geometry.viewing.wavelength_m
         self._baselines_m = np.array(geometry.baselines_m)
         self._kz = [band and open_values(band) for band in geometry.kz]
+        self._kz_factor = geometry.kz_factor or 1.0
 
     @abstractmethod
     def ground(self, rows: Floats, columns: Floats, surface_m: Floats) -> Floats:
@@ -72,7 +73,7 @@ class SurfaceView(ABC):
         kz = np.array([band(rows, columns) if band else np.zeros(len(rows)) for band in self._kz]).T
         unplaced = np.isnan(self.ground(rows, columns, surface_m)[0])
         kz[unplaced | ~np.isfinite(kz).all(axis=1) | (kz == kz[:, :1]).all(axis=1)] = np.nan
-        return None, kz
+        return None, kz * self._kz_factor
 
     def baselines_m(self, rows: Floats, columns: Floats, surface_m: Floats) -> Floats:
         """Return perpendicular baselines, (points, images): those given, or those that kz implies."""

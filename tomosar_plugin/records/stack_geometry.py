@@ -58,6 +58,7 @@ class MapGeometry:
         baselines_m: Perpendicular baseline of each image from the reference, positive on the upper
             side of the line of sight. Empty if there is `kz`.
         kz: In place of baselines, each image's vertical wavenumber in rad/m. None stands for zero.
+        kz_factor: What the values of `kz` are multiplied by, if anything.
     """
 
     crs_wkt: str
@@ -66,6 +67,7 @@ class MapGeometry:
     height_m: float
     baselines_m: tuple[float, ...] = ()
     kz: tuple[Band | None, ...] = ()
+    kz_factor: float | None = None
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class PixelGeometry:
         incidence: Degrees between each pixel's line of sight and the ellipsoid's normal.
         slant_range: Metres from each pixel to the antenna.
         azimuth: Direction from each pixel to the antenna, in degrees anticlockwise from north, as in ISCE2.
+        kz_factor: As in `MapGeometry`.
     """
 
     longitude: Band
@@ -93,6 +96,7 @@ class PixelGeometry:
     incidence: Band | None = None
     slant_range: Band | None = None
     azimuth: Band | None = None
+    kz_factor: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The interface that every stack format meets, and the user's choices that each must honour."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -35,6 +35,7 @@ class ImportOptions:
     terrain_height_m: float | None = None
     conjugate: bool = False
     reference_date: date | None = None
+    reverse_baselines: bool = False
 
     def __post_init__(self) -> None:
         if self.flattening is not None and self.flattening not in FLATTENINGS:
@@ -81,6 +82,18 @@ def choose_polarisation(wanted: str | None, found: Collection[str], source: Path
             "Choose among those, or leave it out."
         )
     return chosen
+
+
+def warn_of_dropped_dates(
+    found: Iterable[date], kept: Iterable[date], polarisation: str, source: Path, feedback: Feedback
+) -> None:
+    """Name the dates that a product has only in other polarisations than the one that is used."""
+    if dropped := sorted(set(found) - set(kept)):
+        feedback.warn(
+            f"{source.name} has no {polarisation} image of {', '.join(map(str, dropped))}, so the stack is "
+            f"made without {'that date' if len(dropped) == 1 else 'those dates'}. Add what is missing, or "
+            "choose a polarisation that every date has."
+        )
 
 
 def choose_surfaces(

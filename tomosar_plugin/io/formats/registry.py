@@ -8,7 +8,7 @@ from tomosar_plugin.io.formats.interface import ImportOptions, StackFormat
 from tomosar_plugin.io.formats.isce.product import ISCE2
 from tomosar_plugin.io.formats.miaplpy import MIAPLPY
 from tomosar_plugin.io.formats.snap.product import SNAP
-from tomosar_plugin.io.stack.assembly import Product
+from tomosar_plugin.io.stack.assembly import Product, with_reversed_baselines
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 
@@ -29,6 +29,8 @@ def read_product(source: Path, options: ImportOptions, feedback: Feedback) -> Pr
         if options.conjugate
         else "Phase sign: assumed to be this format's usual one, in which an echo's phase falls with range."
     )
+    if options.reverse_baselines:
+        product = with_reversed_baselines(product, feedback)
     return replace(product, conjugated=options.conjugate)
 
 

@@ -69,6 +69,21 @@ def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: F
     return replace(stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
 
 
+def with_reversed_baselines(product: Product, feedback: Feedback) -> Product:
+    """Return a product with the opposite sign of baselines or kz. That turns heights over, but not motion."""
+    geometry = product.geometry
+    if isinstance(geometry, OrbitGeometry):
+        raise InputError(
+            f"The baselines of {product.header} come from its orbits, so their sign cannot be wrong. Leave "
+            '"Reverse the baseline sign" off. If the scene is upside down, use "Reverse the phase sign".'
+        )
+    feedback.info(f"The sign of {'kz' if geometry.kz else 'the baselines'} is reversed, by your choice.")
+    if geometry.kz:
+        return replace(product, geometry=replace(geometry, kz_factor=-(geometry.kz_factor or 1.0)))
+    baselines_m = tuple(0.0 - baseline_m for baseline_m in geometry.baselines_m)
+    return replace(product, geometry=replace(geometry, baselines_m=baselines_m))
+
+
 def check_dates(dates: list[date], header: Path) -> None:
     """Refuse too few or too many acquisitions, and a date that occurs twice."""
     check_image_count(len(dates), header)

@@ -16,7 +16,13 @@ from tomosar_plugin.io.formats.built.tracks import (
     with_kz,
 )
 from tomosar_plugin.io.formats.interface import ImportOptions
-from tomosar_plugin.io.stack.assembly import Product, assemble_stack, check_distinct, check_image_count
+from tomosar_plugin.io.stack.assembly import (
+    Product,
+    assemble_stack,
+    check_distinct,
+    check_image_count,
+    with_reversed_baselines,
+)
 from tomosar_plugin.io.tables import Acquisition, TableSource, read_acquisitions
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
@@ -43,6 +49,7 @@ def build_stack(
     latitude: _File | None = None,
     interferograms: bool = False,
     conjugate: bool = False,
+    reverse_baselines: bool = False,
     dem: _File | None = None,
     dem_datum: str | None = None,
     terrain_height_m: float | None = None,
@@ -66,7 +73,8 @@ def build_stack(
         longitude: For images in radar geometry, the raster of each pixel's degrees east on WGS 84.
         latitude: That of its degrees north.
         interferograms: Whether each image is one reference times the conjugate of another date.
-        conjugate: Whether the stored phase has the opposite of its usual sign.
+        conjugate: Whether the stored phase has the opposite of its usual sign. It turns heights and motion.
+        reverse_baselines: Whether the baselines or kz have the opposite sign. It turns heights only.
         dem: The terrain that the images were flattened to: on any map, or without a CRS on their pixels.
         dem_datum: What its heights count from: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical CRS.
         terrain_height_m: In place of a DEM, the ellipsoidal height of level ground. With neither, 0.
@@ -121,6 +129,8 @@ def build_stack(
         temperatures_c=tuple(value for value in temperatures_c if value is not None) or None,
         conjugated=conjugate,
     )
+    if reverse_baselines:
+        product = with_reversed_baselines(product, feedback)
     table_file = source.path if isinstance(source, Table) else source
     stack = assemble_stack(product, lambda whole: crop_to_area(whole, area, feedback=feedback), feedback)
     stack = replace(stack, headers=(table_file,) if table_file else ())

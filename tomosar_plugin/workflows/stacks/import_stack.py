@@ -30,6 +30,7 @@ def open_stack(
     polarisation: str | None = None,
     flattening: str | None = None,
     conjugate: bool = False,
+    reverse_baselines: bool = False,
     reference_date: date | str | None = None,
     temperatures: str | os.PathLike[str] | Table | None = None,
     area: Area | None = None,
@@ -47,7 +48,10 @@ def open_stack(
         polarisation: Such as ``VV``. By default a co-polar one.
         flattening: The surface whose phase the images have already lost: ``none``, ``ellipsoid`` or
             ``terrain``. By default what the product records.
-        conjugate: Whether the stored phase has the opposite of its format's sign.
+        conjugate: Whether the stored phase has the opposite of its format's sign. It turns heights
+            and motion.
+        reverse_baselines: Whether the baselines have the opposite of their format's sign. It turns heights
+            only, and is refused where baselines come from orbits.
         reference_date: The date to which the images were resampled, which GAMMA does not record.
         temperatures: A text file or a `Table` with the columns ``date`` and ``temperature_c``, for
             thermal motion. It may hold other days too.
@@ -73,6 +77,7 @@ def open_stack(
         polarisation=polarisation or None,
         flattening=flattening,
         conjugate=bool(conjugate),
+        reverse_baselines=bool(reverse_baselines),
         reference_date=_one_date(reference_date) if reference_date else None,
     )
     crop = partial(crop_to_area, area=area, feedback=feedback)
@@ -99,6 +104,7 @@ def import_stack(
     polarisation: str | None = None,
     flattening: str | None = None,
     conjugate: bool = False,
+    reverse_baselines: bool = False,
     reference_date: date | str | None = None,
     temperatures: str | os.PathLike[str] | Table | None = None,
     area: Area | None = None,
@@ -117,6 +123,7 @@ def import_stack(
         polarisation: As in `open_stack`.
         flattening: As in `open_stack`.
         conjugate: As in `open_stack`.
+        reverse_baselines: As in `open_stack`.
         reference_date: As in `open_stack`.
         temperatures: As in `open_stack`.
         area: As in `open_stack`.
@@ -147,6 +154,7 @@ def import_stack(
         polarisation=polarisation,
         flattening=flattening,
         conjugate=conjugate,
+        reverse_baselines=reverse_baselines,
         reference_date=reference_date,
         temperatures=temperatures,
         area=area,

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from tomosar_plugin.calibration.arcs import SPARE_IMAGES
-from tomosar_plugin.calibration.health import Fault, Sample, diagnose
+from tomosar_plugin.calibration.flattening import Ground
+from tomosar_plugin.calibration.health import Fault, Sample, WrongFlattening, diagnose
 from tomosar_plugin.calibration.ps import Candidates, joined, pick_candidates, unit
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback, NoProgress
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_sources import LevelTerrain
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.feasibility import check_kz
@@ -26,6 +29,13 @@ _MOST_SAMPLES = 800_000
 _PATCHES_PER_SIDE = 3
 _CELL = 4
 _USUAL_HEIGHTS_M = (-30.0, 120.0)
+
+_LOST = {
+    "none": "no phase",
+    "ellipsoid": "the flat-earth phase",
+    "terrain": "the flat-earth and terrain phase",
+}
+_SETTINGS = {"none": "None", "ellipsoid": "Flat earth", "terrain": "Flat earth and terrain"}
 
 _UNCALIBRATED = (
     "The stack looks uncalibrated: its persistent scatterers agree with their neighbours, but fit no height "
@@ -40,24 +50,22 @@ _POORLY_CALIBRATED = (
 
 
 def warn_if_unhealthy(reader: StackReader, search: Search, feedback: Feedback) -> None:
-    """Warn, and name the fix, if a bounded sample of the stack looks uncalibrated or upside down.
+    """Warn, and name the fix, if a bounded sample looks uncalibrated, upside down or wrongly flattened.
 
     A stack with too few images or persistent scatterers to tell gets no warning.
     """
     fault = find_fault(reader, search, feedback)
     if fault is Fault.UNCALIBRATED:
         feedback.warn(_POORLY_CALIBRATED if reader.stack.screen else _UNCALIBRATED)
-    elif fault is Fault.UPSIDE_DOWN:
-        feedback.warn(upside_down_warning(reader.stack))
+    _warn_of_import(fault, reader.stack, feedback)
 
 
 def warn_before_calibrating(reader: StackReader, search: Search, feedback: Feedback) -> None:
     """Warn, and name the fix, if a bounded sample of the stack shows a fault that calibration cannot cure."""
-    if find_fault(reader, search, feedback) is Fault.UPSIDE_DOWN:
-        feedback.warn(upside_down_warning(reader.stack))
+    _warn_of_import(find_fault(reader, search, feedback), reader.stack, feedback)
 
 
-def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault | None:
+def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault | WrongFlattening | None:
     """Return the fault that a bounded sample of the stack shows, if any. It makes no progress."""
     stack, kz_samples = reader.stack, reader.kz_samples()
     check_kz(kz_samples)
@@ -72,10 +80,53 @@ def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault
 def upside_down_warning(stack: Stack) -> str:
     """Return what to tell the user of a stack whose heights are mirrored."""
     setting = "off (conjugate=False)" if stack.conjugated else "on (conjugate=True)"
+    phase = f'"Reverse the phase sign" {setting}'
+    if isinstance(stack.geometry, OrbitGeometry):
+        return (
+            "The stack looks upside down: its heights make a likelier town with the opposite sign. Its "
+            "baselines come from orbits, so only the phase's sign can be wrong. Import it again with "
+            f"{phase}. Calibrating does not cure this."
+        )
     return (
-        "The stack looks upside down: its heights make a likelier town with the opposite sign of phase. "
-        f'Import or build it again with "Reverse the phase sign" {setting}. Calibrating does not cure this.'
+        "The stack looks upside down: its heights make a likelier town with the opposite sign. Either the "
+        "baselines (or kz) or the phase have the wrong sign. Heights cannot tell which, and the wrong "
+        "correction turns subsidence into uplift. Look at a motion that you know in this stack's result: "
+        "subsidence must be negative, and tall buildings rise in summer. If the motion is right, or your "
+        "baselines are positive below the line of sight, import or build the stack again and switch "
+        '"Reverse the baseline sign" (reverse_baselines). If the motion is reversed too, do so with '
+        f"{phase} instead. Change only one. Calibrating does not cure this."
     )
+
+
+def flattening_warning(stack: Stack, fault: WrongFlattening) -> str:
+    """Return what to tell the user of a stack whose images have not lost the phase that it declares."""
+    declared, best = _declared_flattening(stack), fault.likelier[0]
+    cause = (
+        f"The flattening looks wrong: the images are taken to have lost {_LOST[declared]}, but the ground is "
+        f"level only if they have lost {_LOST[best]}. Heights will be wrong, and neither calibrating nor a "
+        "wider search cures this."
+    )
+    if not isinstance(stack.geometry, OrbitGeometry):
+        return (
+            f"{cause} This stack has no orbits with which to remove the rest. Flatten the images to the DEM "
+            "in your processor, or import its own files with their orbits."
+        )
+    settings = [f'"{_SETTINGS[name]}" (flattening="{name}")' for name in fault.likelier]
+    others = "".join(f" The scene fits {setting} about as well." for setting in settings[1:])
+    return f'{cause} Import the stack again with "Phase already removed" set to {settings[0]}.{others}'
+
+
+def _declared_flattening(stack: Stack) -> str:
+    if stack.flattened_to is None:
+        return "none"
+    return "ellipsoid" if stack.flattened_to == LevelTerrain(0.0) != stack.terrain else "terrain"
+
+
+def _warn_of_import(fault: Fault | WrongFlattening | None, stack: Stack, feedback: Feedback) -> None:
+    if isinstance(fault, WrongFlattening):
+        feedback.warn(flattening_warning(stack, fault))
+    elif fault is Fault.UPSIDE_DOWN:
+        feedback.warn(upside_down_warning(stack))
 
 
 def _generous_space(kz: Floats, timing: Timing, search: Search) -> Space:
@@ -102,8 +153,20 @@ def _sample(reader: StackReader, feedback: Feedback) -> Sample:
     calibrated, bare = joined(parts), replace(stack, screen=None)
     raw = read_again(bare) if stack.screen else calibrated
     if stack.flattened_to == stack.terrain:
-        return Sample(calibrated, raw, raw._replace(phasors=raw.phasors.conj()))
-    return Sample(calibrated, raw, read_again(replace(bare, conjugated=not stack.conjugated)))
+        other_sign = raw._replace(phasors=raw.phasors.conj())
+    else:
+        other_sign = read_again(replace(bare, conjugated=not stack.conjugated))
+    return Sample(calibrated, raw, other_sign, _ground(reader, raw.pixels), _declared_flattening(stack))
+
+
+def _ground(reader: StackReader, pixels: Integers) -> Ground:
+    if not len(pixels):
+        return Ground(np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
+    rows, columns = pixels.T.astype(float)
+    surface_m = reader.surface_m(rows, columns)
+    circles = reader.view.circles(rows, columns, surface_m)
+    places_ecef = circles.point_at(surface_m)
+    return Ground(places_ecef.T, (circles.point_at(surface_m + 1) - places_ecef).T, surface_m)
 
 
 def _same_pixels(reader: StackReader, patch: Window, points: Candidates, feedback: Feedback) -> Candidates:

@@ -2,14 +2,17 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
 from tomosar_plugin.io.dates import dates_in_name
-from tomosar_plugin.io.formats.interface import choose_polarisation, polarisation_in
+from tomosar_plugin.io.formats.gamma.header import Header
+from tomosar_plugin.io.formats.interface import choose_polarisation, polarisation_in, warn_of_dropped_dates
 from tomosar_plugin.io.text import read_text
 from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 
 _NAME = re.compile(r"([^.].*[._](r?slc))([._]par)?", re.IGNORECASE)
 _TABLE_ENTRY = re.compile(r"\S[._]par\b", re.IGNORECASE)
@@ -41,14 +44,16 @@ def find_stacks(source: Path) -> list[Path]:
     return [source] if _TABLE_ENTRY.search(start) and "</" not in start else []
 
 
-def list_entries(source: Path, polarisation: str | None) -> list[Entry]:
+def list_entries(source: Path, polarisation: str | None, feedback: Feedback) -> list[Entry]:
     """Return the images of one polarisation, by default a co-polar one."""
     entries = _in_folder(source) if source.is_dir() else _in_table(source)
     chosen = choose_polarisation(
         polarisation, {polarisation_in(entry.image.name) for entry in entries}, source
     )
-    entries = [entry for entry in entries if polarisation_in(entry.image.name) in (chosen, "")]
-    return _resampled(_joined(entries)) if source.is_dir() else entries
+    kept = [entry for entry in entries if polarisation_in(entry.image.name) in (chosen, "")]
+    if len(kept) < len(entries):
+        warn_of_dropped_dates(_days(entries), _days(kept), chosen, source, feedback)
+    return _resampled(_joined(kept)) if source.is_dir() else kept
 
 
 def is_resampled(entry: Entry) -> bool:
@@ -85,6 +90,16 @@ def _in_folder(folder: Path) -> list[Entry]:
 
 def _named_day(entry: Entry) -> tuple[date, ...]:
     return tuple(dates_in_name(entry.image.name)[-1:])
+
+
+def _days(entries: list[Entry]) -> set[date]:
+    """Return the dates that the images' names give, or else their headers."""
+    days = {day for entry in entries for day in _named_day(entry)}
+    for entry in entries:
+        if not _named_day(entry):
+            with suppress(InputError, OSError):  # The header of an image that is used is checked later.
+                days.add(Header(entry.header).day())
+    return days
 
 
 def _joined(entries: list[Entry]) -> list[Entry]:

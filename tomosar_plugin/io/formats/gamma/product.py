@@ -42,7 +42,7 @@ _FITTING_ROWS = 0.5
 
 def _read(source: Path, options: ImportOptions, feedback: Feedback) -> Product:
     """Return what a folder of RSLCs or an SLC table describes. Baselines come from the headers' orbits."""
-    dates, entries, headers = _by_date(source, list_entries(source, options.polarisation))
+    dates, entries, headers = _by_date(source, list_entries(source, options.polarisation, feedback))
     _check_alike(headers, "size in rows and columns", shape)
     _check_wavelengths(headers)
     bands = [complex_band(entry.image, header) for entry, header in zip(entries, headers, strict=True)]

@@ -17,6 +17,7 @@ from tomosar_plugin.io.formats.interface import (
     choose_polarisation,
     choose_surfaces,
     polarisation_in,
+    warn_of_dropped_dates,
 )
 from tomosar_plugin.io.formats.snap.metadata import (
     Metadata,
@@ -64,7 +65,7 @@ def _read(header: Path, options: ImportOptions, feedback: Feedback) -> Product:
     reference = root.child("Abstracted_Metadata")
     check_radar_grid(reference, bands.shape[0])
     passes = acquisitions(root)
-    found = bands.complex_bands(options.polarisation)
+    found = bands.complex_bands(options.polarisation, feedback)
     interferograms = any(len(band.dates) == 2 for band in found)
     reference_date, by_date = _by_date(found, next(iter(passes)), header)
     dates = sorted(by_date)
@@ -157,7 +158,7 @@ class Bands:
             for link in file.findall("DATA_FILE_PATH")
         }
 
-    def complex_bands(self, polarisation: str | None) -> list[_ComplexBand]:
+    def complex_bands(self, polarisation: str | None, feedback: Feedback) -> list[_ComplexBand]:
         """Return the dated complex bands of one polarisation, by default a co-polar one."""
         found = [_complex_band(name[2:]) for name in self._bands if name.startswith("i_")]
         found = [band for band in found if band.dates]
@@ -167,7 +168,13 @@ class Bands:
                 "Give a co-registered stack of complex images or interferograms."
             )
         chosen = choose_polarisation(polarisation, {band.polarisation for band in found}, self._path)
-        return [band for band in found if band.polarisation == chosen]
+        kept = [band for band in found if band.polarisation == chosen]
+        # Single-look images are not used beside interferograms.
+        used = [band for band in kept if len(band.dates) == 2] or kept
+        others = [band for band in found if band.polarisation != chosen]
+        other_days, used_days = ({day for band in bands for day in band.dates} for bands in (others, used))
+        warn_of_dropped_dates(other_days, used_days, chosen, self._path, feedback)
+        return kept
 
     def image(self, band: _ComplexBand) -> Image:
         """Return where a complex band is stored."""
