@@ -1,7 +1,7 @@
 """A wrong sign or flattening is named with the setting that cures it."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -99,7 +99,7 @@ def dropped(source, **options):
 
 
 def test_a_gamma_date_without_the_polarisation_is_named(tmp_path):
-    town = replace(Town(), shape=(8, 8))
+    town = Town()
     folder, day = write_gamma(tmp_path, town), town.dates[5]
     for path in list(folder.iterdir()):
         path.rename(
@@ -111,7 +111,7 @@ def test_a_gamma_date_without_the_polarisation_is_named(tmp_path):
 
 
 def test_a_snap_date_without_the_polarisation_is_named(tmp_path):
-    town = replace(Town(), shape=(8, 8))
+    town = Town()
     header, day = write_snap(tmp_path, town), town.dates[5]
     name = f"IW2_VV_slv6_{day:%d%b%Y}<".encode()
     header.write_bytes(header.read_bytes().replace(b">i_" + name, b">Intensity_" + name))
