@@ -132,6 +132,7 @@ def repeats_warnings(task: Callable[_Arguments, _Result]) -> Callable[_Arguments
                 lines = (f"{number}. {message}" for number, message in enumerate(run.warnings, 1))
                 run.info("\n".join([f"This run gave {len(run.warnings)} warning(s):", *lines]))
 
+    repeating.__kwdefaults__ = task.__kwdefaults__
     return repeating
 
 
