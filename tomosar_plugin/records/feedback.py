@@ -116,7 +116,6 @@ class Run(WarnOnce):
 def repeats_warnings(task: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Make a task with a keyword-only `feedback` end, or fail, with its warnings in one `info` message."""
 
-    @wraps(task)
     def repeating(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         given: Any = keywords.get("feedback")
         if _run_of(given):
@@ -133,7 +132,7 @@ def repeats_warnings(task: Callable[_Arguments, _Result]) -> Callable[_Arguments
                 run.info("\n".join([f"This run gave {len(run.warnings)} warning(s):", *lines]))
 
     repeating.__kwdefaults__ = task.__kwdefaults__
-    return repeating
+    return wraps(task)(repeating)
 
 
 def warnings_so_far(feedback: Feedback | None) -> tuple[str, ...]:
