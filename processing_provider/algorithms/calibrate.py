@@ -18,7 +18,7 @@ from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
 from .search_parameters import SEARCH_PARAMETERS, SearchRequest
-from .shared_parameters import MEMORY, STACK_INPUT, THREADS
+from .shared_parameters import LEVEL_GAINS, MEMORY, STACK_INPUT, THREADS
 from .tool import Results, Tool
 
 
@@ -108,6 +108,7 @@ class Calibrate(Tool):
             EXCLUDE_DATES,
             *AREA_PARAMETERS,
             SMOOTHING,
+            LEVEL_GAINS,
             THREADS,
             MEMORY,
             OUTPUT,
@@ -116,7 +117,9 @@ class Calibrate(Tool):
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the calibrated stack layer."""
         source, request, output = STACK_INPUT.read(call), SearchRequest.read(call), OUTPUT.read(call)
-        settings = call.read({"smoothing_m": SMOOTHING, "threads": THREADS, "memory_mb": MEMORY})
+        settings = call.read(
+            {"smoothing_m": SMOOTHING, "level_gains": LEVEL_GAINS, "threads": THREADS, "memory_mb": MEMORY}
+        )
         settings["exclude_dates"] = _excluded_dates(call)
         settings |= {"reference_point": _reference_point(call), "area": read_area(call)}
 

@@ -17,6 +17,7 @@ from .search_parameters import SEARCH_PARAMETERS, SearchRequest
 from .shared_parameters import (
     CELL_SIZE,
     CRS,
+    LEVEL_GAINS,
     LOAD_RESULTS,
     RESOURCES,
     STACK_INPUT,
@@ -61,7 +62,13 @@ DETECTION: Options = {
         advanced=True,
     ),
 }
-SETTINGS = {"crs": CRS, "vertical_datum": VERTICAL_DATUM, "cell_size_m": CELL_SIZE, **RESOURCES}
+SETTINGS = {
+    "level_gains": LEVEL_GAINS,
+    "crs": CRS,
+    "vertical_datum": VERTICAL_DATUM,
+    "cell_size_m": CELL_SIZE,
+    **RESOURCES,
+}
 OUTPUT = CloudOutput(
     "OUTPUT",
     tr("Point cloud"),

@@ -138,6 +138,13 @@ LOAD_RESULTS = Switch(
     ),
     default=True,
 )
+LEVEL_GAINS = Switch(
+    "LEVEL_GAINS",
+    tr("Level the images' gains"),
+    tr("Removes differences in brightness between the dates, which would make one scatterer look like two."),
+    default=True,
+    advanced=True,
+)
 
 
 def group_by_stack(call: Call, title: str) -> None:

@@ -14,7 +14,7 @@ from tomosar_plugin.calibration.health import _hangs_down
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.steering import Space
-from tomosar_plugin.workflows.stacks.stack_health import _patches, warn_if_unhealthy
+from tomosar_plugin.workflows.stacks.stack_health import sample_patches, warn_if_unhealthy
 
 
 def warnings(stack, search=CITY_SEARCH):
@@ -73,7 +73,7 @@ def test_real_data_raw_calibrated_and_with_the_wrong_sign(data, tmp_path):
 
 @given(st.integers(1, 60_000), st.integers(1, 60_000), st.integers(5, 1000))
 def test_the_sample_is_bounded_and_inside_the_window(rows, columns, images):
-    patches = _patches(Window(70, 90, rows, columns), images)
+    patches = sample_patches(Window(70, 90, rows, columns), images)
     assert 0 < sum(patch.rows * patch.columns for patch in patches) * images <= 800_000
     for patch in patches:
         assert 70 <= patch.row < patch.row + patch.rows <= 70 + rows

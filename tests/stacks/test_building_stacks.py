@@ -51,12 +51,13 @@ def test_pairing_by_order_and_a_missing_dem_are_warnings(build):
     assert "no DEM" in log.warnings[1]
 
 
-def test_zero_nan_and_no_data_pixels_are_zero_in_every_image(build, tmp_path):
+def test_zero_nan_and_no_data_pixels_are_zero_in_that_image_alone(build, tmp_path):
     values = image_values(1)
     values[0, :4] = 0, np.nan, -9999, np.inf
     write_image(tmp_path / "b.tif", values, nodata=-9999)
     samples = read_all(build()).samples
-    assert not samples[:4].any()
+    assert not samples[:4, 1].any()
+    assert samples[:4, [0, 2]].all()
     assert samples[4:].all()
 
 
@@ -64,7 +65,7 @@ def test_a_faint_echo_rounded_to_zero_is_kept_and_fill_is_not(build, tmp_path):
     values = np.full((6, 8), 3 + 4j, np.complex64)
     values[3, 3] = values[0, :] = 0
     write_image(tmp_path / "b.tif", values)
-    kept = read_all(build()).samples.any(axis=1).reshape(6, 8)
+    kept = read_all(build()).samples.all(axis=1).reshape(6, 8)
     assert kept[1:].all()
     assert not kept[0].any()
 

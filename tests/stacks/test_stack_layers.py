@@ -113,7 +113,7 @@ def test_a_plain_raster_and_options_for_a_layer_are_refused(stack):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"format_version":1', '"format_version":2', "format version 2.*Update TomoSAR"),
+        ('"format_version":2', '"format_version":3', "format version 3.*Update TomoSAR"),
         ('"rows":6', '"rows":6,"looks":2', r"written by TomoSAR \d.* uses 'looks'.*Update TomoSAR"),
         ('"level_terrain"', '"tin_terrain"', "uses 'tin_terrain'.*Update TomoSAR"),
         ('"wavelength_m":0.031', '"wavelength_m":0.056', "damaged.*same wavelength"),
@@ -146,6 +146,16 @@ def test_a_version_1_description_in_radar_coordinates_is_read(tmp_path):
     assert stack.terrain.band.path == tmp_path / "stäck 1.data/elevation.img"
     assert (stack.geometry.range_spacing_m, len(stack.geometry.orbits[0].positions_m)) == (1.2, 11)
     assert holds(json.loads(describe(stack, stack.path))["stack"], json.loads(text)["stack"])
+
+
+def test_a_version_2_description_has_its_gains_and_network():
+    path = VERSION_1.with_name("version_2") / "calibrated.json"
+    stack = parse_description(path.read_text(), path)
+    assert abs(read_all(stack).samples[0, 1]) == pytest.approx(abs(image_values(1)[0, 0]) / 10)
+    network, pixels = stack.network, (np.array([1, 5]), np.array([2, 6]))
+    assert network.at(network.velocity_mm_yr, *pixels) == pytest.approx([-2, -10])
+    assert network.at(network.part, *pixels, nearest=True).tolist() == [1, 2]
+    assert (network.zero, network.warnings) == ("Still ground.", ("A seam.",))
 
 
 def holds(written, kept):

@@ -6,16 +6,18 @@ height and motion.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import Delaunay
 
-from tomosar_plugin.calibration.ps import Candidates
+from tomosar_plugin.calibration.ps import Candidates, unit
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.signal.least_squares import refine
 from tomosar_plugin.signal.matched_filter import best_match
+from tomosar_plugin.signal.side_lobes import high_side_lobes, on_probable_lobes
 from tomosar_plugin.signal.steering import Grid, Space
 
 SPARE_IMAGES = 4
@@ -65,12 +67,27 @@ class PhaseFitter:
         nothing = Fitted(np.empty((0, space.axes)), np.empty(0))
         return Fitted(*(np.concatenate(arrays) for arrays in zip(nothing, *parts, strict=True)))
 
-    def noise_coherence(self, chance: float) -> float:
-        """Return the coherence that random phases exceed with the given chance, by seeded trials."""
-        space = self.grid.space
-        turns = np.random.default_rng(0).random((_NOISE_TRIALS, space.images))
+    def noise_coherence(self, chance: float, clutter: float = 0.0) -> float:
+        """Return the coherence that clutter exceeds with the given chance, by seeded trials.
+
+        Args:
+            chance: From 0 to 1.
+            clutter: Its coherence from one image to the next.
+        """
+        space, generator = self.grid.space, np.random.default_rng(0)
+        phasors = np.exp(2j * np.pi * generator.random((_NOISE_TRIALS, space.images)))
+        if clutter:
+            phasors *= generator.rayleigh(size=phasors.shape)
+            for image in range(1, space.images):
+                phasors[:, image] = (
+                    clutter * phasors[:, image - 1] + np.sqrt(1 - clutter**2) * phasors[:, image]
+                )
         kz = np.tile(space.rates[0], (_NOISE_TRIALS, 1))
-        return float(np.quantile(self.fit(np.exp(2j * np.pi * turns), kz).coherence, 1 - chance))
+        return float(np.quantile(self.fit(unit(phasors), kz).coherence, 1 - chance))
+
+    @cached_property
+    def _lobes(self) -> Floats:
+        return high_side_lobes(Space(self.grid.space.rates, self.grid.space.bounds / 2))[0]
 
     def _fit_piece(self, phasors: Complexes, kz: Floats) -> Fitted:
         phasors, kz = np.ascontiguousarray(phasors, np.complex64), np.ascontiguousarray(kz, np.float32)
@@ -78,7 +95,9 @@ class PhaseFitter:
         starts = best_match(phasors, self.grid)
         # The grid has the scene's mean kz, and a row's own is nearly a multiple of that.
         starts[:, 0] *= space.rates[0].std() / np.maximum(kz.std(axis=1), 1e-12)
-        fit = refine(phasors, kz, space, starts[:, None, None])
+        fit = on_probable_lobes(
+            phasors, kz, space, refine(phasors, kz, space, starts[:, None, None]), self._lobes
+        )
         return Fitted(fit.positions[:, 0], fit.coherence)
 
 
@@ -105,6 +124,9 @@ def sensitivity(space: Space) -> Floats:
 
 _NOISE_CHANCE = 0.03
 """The share of arcs between noise pixels that pass as coherent. Few of those close a triangle."""
+_CLUTTER_CHANCE = 0.002
+"""The same for clutter, of which each cell has given its steadiest pixel."""
+_CLUTTER_LEVELS = (0.0, 0.5, 0.75, 0.9, 0.98)
 _LEAST_ARCS = (1, 2, 3)
 """The coherent arcs that a point needs to stay, in each round of thinning."""
 _CLOSURE_CELLS = 0.15
@@ -143,18 +165,36 @@ def trusted_arcs(points: Candidates, places_m: Floats, fitter: PhaseFitter, feed
         feedback: For progress and cancelling.
     """
     book = _ArcBook(points, fitter)
-    least_coherence = fitter.noise_coherence(_NOISE_CHANCE)
+    least = _least_coherences(points, fitter)
     members: Integers = np.arange(len(places_m))
     for done, least_arcs in enumerate(_LEAST_ARCS, 1):
         book.look_up(_triangle_sides(places_m, members))
-        coherent = book.arcs.ends[book.arcs.coherence > least_coherence]
+        coherent = book.arcs.ends[book.arcs.coherence > least[book.arcs.ends].max(axis=1)]
         members = np.flatnonzero(np.bincount(coherent.ravel(), minlength=1) >= least_arcs)
         feedback.step(1 - 0.5**done)
     sides = book.look_up(_triangle_sides(places_m, members))
     first, second, across = book.arcs.differences[sides.T]
     closed = np.abs(first + second - across) < _CLOSURE_CELLS * fitter.grid.space.resolution
-    trusted = closed.all(axis=1) & (book.arcs.coherence[sides] > least_coherence).all(axis=1)
+    clear = book.arcs.coherence > least[book.arcs.ends].max(axis=1)
+    trusted = closed.all(axis=1) & clear[sides].all(axis=1)
     return book.arcs.take(np.unique(sides[trusted]))
+
+
+def _least_coherences(points: Candidates, fitter: PhaseFitter) -> Floats:
+    """Return the coherence that each point's arcs need, lest the clutter around it gave that by chance.
+
+    Clutter misleads only about motion: its height is that of the ground.
+    """
+    white = points.clutter is None or fitter.grid.space.axes == 1
+    clutter = np.zeros(len(points.kz)) if white else np.asarray(points.clutter)
+    levels = _CLUTTER_LEVELS[: 1 + np.searchsorted(_CLUTTER_LEVELS, clutter.max(initial=0))]
+    return np.asarray(
+        np.interp(
+            clutter,
+            levels,
+            [fitter.noise_coherence(_CLUTTER_CHANCE if each else _NOISE_CHANCE, each) for each in levels],
+        )
+    )
 
 
 def along_arcs(points: Candidates, ends: Integers) -> tuple[Complexes, Floats]:

@@ -156,10 +156,12 @@ class Tie(NamedTuple):
     """The persistent scatterer that stands for the reference.
 
     Attributes:
+        point: Its index.
         distance_m: From the chosen place.
         shift: What was added to the height and motion of its island, which were tied to the ground, (axes,).
     """
 
+    point: int
     distance_m: float
     shift: Floats
 
@@ -177,4 +179,4 @@ def tie_to_reference(positions: Floats, islands: Integers, reference: Reference)
     shift = -positions[chosen]
     shift[0] += reference.height_m
     tied = positions + np.outer(islands == islands[chosen], shift)
-    return tied, Tie(float(reference.distances_m[chosen]), shift)
+    return tied, Tie(int(chosen), float(reference.distances_m[chosen]), shift)

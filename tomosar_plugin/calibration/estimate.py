@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tomosar_plugin.calibration.aps import Residuals, ScaleTrials, without_own_phase
 from tomosar_plugin.calibration.arcs import (
@@ -15,12 +16,15 @@ from tomosar_plugin.calibration.arcs import (
     sensitivity,
 )
 from tomosar_plugin.calibration.datum import Reference, Tie, ground_drift, tie_to_reference
+from tomosar_plugin.calibration.leakage import unwrapped_rad, variance_rad2
 from tomosar_plugin.calibration.network import Network, solve_network
 from tomosar_plugin.calibration.ps import Candidates
-from tomosar_plugin.calibration.smoothing import Scene
+from tomosar_plugin.calibration.seams import Seam, find_seam
+from tomosar_plugin.calibration.smoothing import Scene, Smoother
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.network_maps import NetworkMaps
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.signal.feasibility import MOST_ATOMS
 from tomosar_plugin.signal.matched_filter import matching_grid
@@ -44,6 +48,8 @@ class Calibration:
         coherence_after: The same with the screen removed.
         residual_rad: Each image's root-mean-square phase that is left at the persistent scatterers.
         tie: How the reference point was used, if there is one.
+        maps: What an inversion needs of the network. The velocity is that of the second axis, if any.
+        seam: The clearest one, if any.
     """
 
     screen: PhaseScreen
@@ -54,6 +60,8 @@ class Calibration:
     coherence_after: float
     residual_rad: Floats
     tie: Tie | None
+    maps: NetworkMaps
+    seam: Seam | None
 
 
 def check_space(space: Space, names: Sequence[str]) -> None:
@@ -79,6 +87,7 @@ def estimate_screen(
     smoothing_m: float | None = None,
     follow_ground: bool = True,
     reference: Reference | None = None,
+    seam_normals: Sequence[Floats] = (),
     run: Runner = map,
 ) -> Calibration:
     r"""Estimate each image's atmospheric phase screen (APS) from a network of persistent scatterers.
@@ -101,6 +110,7 @@ def estimate_screen(
         follow_ground: Whether the ground is at height zero everywhere, as it is over a DEM.
             Otherwise each island gets one offset, and keeps its relief.
         reference: The place that is still and has a known height. It overrules the ground of its island.
+        seam_normals: The directions, in rows and columns, across which to look for a seam.
         run: Works through the pieces of each fit.
 
     Raises:
@@ -112,9 +122,9 @@ def estimate_screen(
         reference = reference.among(network.candidates)
     trials = _residuals(network, scene, space).try_scales(feedback.part(0.7, 0.85))
     smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
-    if follow_ground:
-        scale_m = _GROUND_SCALES * smoothing_m
-        network = _levelled(network, scene, space, trials, scale_m, feedback.part(0.85, 0.9))
+    ground_m = _GROUND_SCALES * smoothing_m if follow_ground else None
+    if ground_m:
+        network = _levelled(network, scene, space, trials, ground_m, feedback.part(0.85, 0.9))
     tie = None
     if reference:
         positions, tie = tie_to_reference(network.positions, network.islands, reference)
@@ -123,15 +133,57 @@ def estimate_screen(
     screen, at_points = residuals.screen(smoothing_m, feedback)
     feedback.step(0.95)
     before, after = _coherences(network.points, at_points, PhaseFitter(matching_grid(space), run))
-    left_rad = np.angle(without_own_phase(residuals.phasors * at_points.conj()))
-    residual_rad = np.sqrt(np.mean(left_rad**2, axis=0))
-    screen, islands = (
-        replace(screen, coherence_before=before, coherence_after=after),
-        np.unique(network.islands),
+    left_rad, present = (
+        np.angle(without_own_phase(residuals.phasors * at_points.conj())),
+        residuals.phasors != 0,
     )
+    pixels = network.points.pixels
     return Calibration(
-        screen, smoothing_m, network.points.pixels, len(islands), before, after, residual_rad, tie
+        replace(screen, coherence_before=before, coherence_after=after),
+        smoothing_m,
+        pixels,
+        len(np.unique(network.islands)),
+        before,
+        after,
+        np.sqrt(np.sum(left_rad**2 * present, axis=0) / np.maximum(present.sum(axis=0), 1)),
+        tie,
+        _maps(network, scene, space, screen, smoothing_m, ground_m, tie, feedback),
+        find_seam(pixels, scene.places_m(pixels), residuals.phasors, network.positions, space, seam_normals),
     )
+
+
+def _maps(
+    network: Network,
+    scene: Scene,
+    space: Space,
+    screen: PhaseScreen,
+    smoothing_m: float,
+    ground_m: float | None,
+    tie: Tie | None,
+    feedback: Feedback,
+) -> NetworkMaps:
+    """Map the network's parts and velocity, and the atmosphere against each part's zero."""
+    pixels, weights, places_m = network.points.pixels, network.weights, scene.places_m(network.points.pixels)
+    islands, sizes = np.unique(network.islands, return_inverse=True, return_counts=True)[1:]
+    parts = 1 + np.argsort(np.argsort(-sizes, kind="stable"))[islands]
+
+    nodes_rad = unwrapped_rad(screen.phasors).reshape(space.images, -1).T
+    air_rad = Smoother(scene, pixels, smoothing_m, feedback).at_points(nodes_rad)
+    zeros_rad = np.array([air_rad[islands == island].mean(axis=0) for island in range(len(sizes))])
+    if tie:
+        zeros_rad[islands[tie.point]] = air_rad[tie.point]
+    motion = height = variance_rad2(air_rad - zeros_rad[islands], space)
+    if ground_m:  # What is as smooth as the ground has been taken out of the heights.
+        wide = Smoother(scene, pixels, ground_m, feedback)
+        height = variance_rad2(air_rad - wide.at_points(wide.on_nodes(air_rad, weights)), space)
+
+    tree = KDTree(places_m)
+    near = Smoother(scene, pixels, float(np.median(tree.query(places_m, [6])[0])), feedback)
+    velocity = network.positions[:, 1] if space.axes > 1 else np.zeros(len(pixels))
+    values = near.on_nodes(np.column_stack([velocity, motion, height]), weights).T.reshape(3, *near.shape)
+    nearest = tree.query(scene.places_m(np.moveaxis(np.indices(near.shape), 0, -1) * near.steps))[1]
+    steps, part = map(int, near.steps), parts[nearest].astype(np.float32)
+    return NetworkMaps(next(steps), next(steps), 0, 0, part, values[0], *np.sqrt(np.maximum(values[1:], 0)))
 
 
 def _residuals(network: Network, scene: Scene, space: Space) -> Residuals:

@@ -121,7 +121,7 @@ def usable_points(islands: Integers, places_m: Floats) -> Flags:
     """Flag the points of islands that are large enough, and apart from every larger one.
 
     An island amid a larger one is likely a building. Tying it to the ground would pull it down, and
-    the larger island's screen covers it anyway.
+    the larger island's screen covers it anyway. One that is long and lies to one side is a far shore.
     """
     sizes = np.bincount(islands, minlength=1)
     large = np.flatnonzero(sizes[islands] >= FEWEST_POINTS)
@@ -130,9 +130,19 @@ def usable_points(islands: Integers, places_m: Floats) -> Flags:
     for island in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= FEWEST_POINTS)]:
         members = islands == island
         probes = places_m[members][:: max(1, sizes[island] // FEWEST_POINTS)]
-        overlaps = [usable[large[near]].any() for near in tree.query_ball_point(probes, _ISLAND_GAP_M)]
-        usable[members] = np.mean(overlaps) < 0.5
+        nearby = [large[near] for near in tree.query_ball_point(probes, _ISLAND_GAP_M)]
+        offsets_m = [places_m[near[usable[near]]] - probe for probe, near in zip(probes, nearby, strict=True)]
+        long = np.linalg.norm(np.ptp(places_m[members], axis=0)) > _ISLAND_GAP_M
+        usable[members] = (
+            np.mean([len(each) > 0 and (not long or _surround(each)) for each in offsets_m]) < 0.5
+        )
     return usable
+
+
+def _surround(offsets_m: Floats) -> bool:
+    """Return whether the directions of (points, 2) leave no half of the horizon empty."""
+    angles = np.sort(np.arctan2(*offsets_m.T))
+    return bool(np.diff(angles, append=angles[0] + 2 * np.pi).max() < np.pi)
 
 
 def _least_squares(arcs: Arcs, count: int, weights: Floats) -> tuple[Floats, Integers]:

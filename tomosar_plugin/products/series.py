@@ -21,7 +21,8 @@ def residual_phases(samples: Complexes, phases: Floats, pixels: Integers) -> tup
         pixels: Each scatterer's row in `samples`.
 
     Returns:
-        The phases in radians, within half a turn, (scatterers, images), and the magnitudes, (scatterers,).
+        The phases in radians, within half a turn and NaN on a missing date, (scatterers, images), and the
+        magnitudes, (scatterers,).
     """
     residuals, magnitudes = np.empty(phases.shape), np.empty(len(phases))
     order = np.argsort(pixels, kind="stable")
@@ -29,12 +30,13 @@ def residual_phases(samples: Complexes, phases: Floats, pixels: Integers) -> tup
     for count in np.unique(counts):
         members = order[starts[counts == count, None] + np.arange(count)]
         steering, measured = np.exp(1j * phases[members]), samples[found[counts == count], None]
+        steering *= measured != 0
         gram = steering.conj() @ steering.transpose(0, 2, 1) + 1e-9 * np.eye(count)
         amplitudes = np.linalg.solve(gram, steering.conj() @ measured.transpose(0, 2, 1))
         echoes = amplitudes * steering
         alone = measured - echoes.sum(axis=1, keepdims=True) + echoes
         residuals[members], magnitudes[members] = np.angle(alone * echoes.conj()), abs(amplitudes[..., 0])
-    return residuals, magnitudes
+    return np.where(samples[pixels] != 0, residuals, np.nan), magnitudes
 
 
 def displacements_mm(motion: Floats, residuals: Floats, timing: Timing) -> tuple[Floats, Floats]:
@@ -50,5 +52,5 @@ def displacements_mm(motion: Floats, residuals: Floats, timing: Timing) -> tuple
         timing: The images' dates and wavelength.
     """
     measured, mm_per_radian = motion + residuals, timing.wavelength_m / (4e-3 * np.pi)
-    start = measured[:, [np.argmin(timing.years)]]
+    start = np.where(np.isnan(measured), motion, measured)[:, [np.argmin(timing.years)]]
     return (measured - start) * mm_per_radian, (motion - start) * mm_per_radian

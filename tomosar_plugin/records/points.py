@@ -20,7 +20,7 @@ class PointField:
         name: Its name in the file.
         description: Its meaning and unit, in the 32 characters that LAS allows.
         source: The attribute of `Scatterers` that holds it, if one does.
-        axis: The motion axis of `Search` without which it is left out, if any.
+        axis: What it is left out without, if anything: a motion axis of `Search`, or a `point_fields` option.
         dtype: NumPy's name of its type.
     """
 
@@ -52,6 +52,7 @@ _FIELDS = (
     PointField("amplitude", "Magnitude (unit of the images)", "amplitude"),
     PointField("snr_db", "Signal to noise per image (dB)", "snr_db"),
     PointField("coherence", "Phase fit of the pixel (0 to 1)", "coherence"),
+    PointField("network_part", "Part with one zero (from 1)", axis="network", dtype="uint16"),
 )
 UNITS = {field.name: field.unit for field in _FIELDS}
 MOTIONS = tuple(field.name for field in _FIELDS if field.axis and field.source == field.axis)
@@ -59,9 +60,10 @@ MOTIONS = tuple(field.name for field in _FIELDS if field.axis and field.source =
 STANDARD_FIELDS = ("x", "y", "z", "return_number", "number_of_returns")
 
 
-def point_fields(search: Search) -> tuple[PointField, ...]:
-    """Return the extra fields of a cloud found in `search`."""
-    return tuple(field for field in _FIELDS if field.axis is None or field.axis in search.spans)
+def point_fields(search: Search, *, network: bool = False) -> tuple[PointField, ...]:
+    """Return the extra fields of a cloud found in `search`, in a stack with or without a `network`."""
+    present = {None, *search.spans, "network" if network else None}
+    return tuple(field for field in _FIELDS if field.axis in present)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """The description of a stack of co-registered images. It holds no pixels."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import date
 from pathlib import Path
 
-from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.network_maps import NetworkMaps
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.records.stack_geometry import Geometry, OrbitGeometry, keep_tracks, track_count
 from tomosar_plugin.records.stack_sources import Image, Terrain
@@ -44,6 +45,8 @@ class Stack:
         screen: The calibration, if there is one.
         path: The stack layer, if there is one.
         conjugated: Whether the stored phase has the opposite of its usual sign, and is turned as it is read.
+        gains_db: Each image's gain, which is removed as it is read. None if it has not been estimated.
+        network: What the calibration found besides its screens.
     """
 
     rows: int
@@ -61,12 +64,15 @@ class Stack:
     screen: PhaseScreen | None = None
     path: Path | None = None
     conjugated: bool = False
+    gains_db: tuple[float, ...] | None = None
+    network: NetworkMaps | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         window = self.window
         counts = {self.image_count, len(self.timing.dates), track_count(self.geometry)}
         counts |= {len(self.timing.temperatures_c)} if self.timing.temperatures_c else set()
         counts |= {len(self.screen.phasors)} if self.screen else set()
+        counts |= {len(self.gains_db)} if self.gains_db else set()
         absent = {index for index, image in enumerate(self.images) if image is None}
         if len(counts) > 1 or not absent <= {self.reference_index} <= set(range(self.image_count)):
             raise InputError("A stack needs one image, date, track and screen per acquisition.")
@@ -88,6 +94,11 @@ class Stack:
     def interferograms(self) -> bool:
         """Whether the stored images are interferograms with the reference."""
         return self.images[self.reference_index] is None
+
+    @property
+    def uncalibrated(self) -> "Stack":
+        """The stack without all that calibration adds."""
+        return replace(self, screen=None, gains_db=None, network=None)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -132,6 +143,7 @@ class Stack:
             reference_index=kept.index(self.reference_index),
             geometry=keep_tracks(self.geometry, kept),
             screen=self.screen and replace(self.screen, phasors=self.screen.phasors[kept]),
+            gains_db=self.gains_db and tuple(self.gains_db[index] for index in kept),
             path=None,
         )
 
@@ -141,12 +153,16 @@ class StackTile:
     """The pixels of a window, row by row.
 
     Attributes:
-        samples: complex64, (pixels, images), flattened and calibrated. All zero in an invalid pixel.
+        samples: complex64, (pixels, images), flattened and calibrated. Zero on a date that a pixel lacks.
         kz: float32, (pixels, images), in rad/m. Always finite.
     """
 
     samples: Complexes
     kz: Floats
+
+    def take(self, pixels: Integers) -> "StackTile":
+        """Return a copy of some pixels."""
+        return StackTile(self.samples[pixels], self.kz[pixels])
 
 
 @dataclass(frozen=True)
@@ -173,4 +189,4 @@ def _paths(value: object) -> Iterator[Path]:
         for item in value:
             yield from _paths(item)
     elif is_dataclass(value):
-        yield from _paths(tuple(getattr(value, field.name) for field in fields(value)))
+        yield from _paths(tuple(getattr(value, each.name) for each in fields(value)))

@@ -31,10 +31,15 @@ class Timing:
     temperatures_c: tuple[float, ...] | None = None
 
     @property
+    def days(self) -> Floats:
+        """Days since the earliest image."""
+        days = np.array([day.toordinal() for day in self.dates], float)
+        return np.asarray(days - days.min())
+
+    @property
     def years(self) -> Floats:
         """Years since the earliest image."""
-        days = np.array([day.toordinal() for day in self.dates], float)
-        return np.asarray((days - days.min()) / DAYS_PER_YEAR)
+        return self.days / DAYS_PER_YEAR
 
     def peak_day(self, search: Search) -> float:
         """Return the day of the year on which the seasonal term peaks."""

@@ -12,6 +12,9 @@ from tomosar_plugin.signal.resolution import ambiguity, grating_lobe, side_lobe
 from tomosar_plugin.signal.steering import Space
 
 MOST_ATOMS = 400_000
+_HIGH_SIDE_LOBE = 0.5
+_MANY_IMAGES = 12
+"""With fewer, such side lobes are the rule."""
 
 
 def in_words(axis: str, value: float) -> str:
@@ -75,6 +78,15 @@ def warn_of_ambiguity(space: Space, axes: tuple[str, ...], feedback: Feedback) -
             feedback.warn(
                 f"The samples nearly repeat every {in_words(axis, repeat)} (a grating lobe), within the "
                 "search, so scatterers may be placed one repeat off. Make that range shorter than this."
+            )
+        elif (
+            (lobe := side_lobe(rates, length)) and lobe[1] > _HIGH_SIDE_LOBE and space.images >= _MANY_IMAGES
+        ):
+            cause = "Bunched baselines" if axis == "height_m" else "Gaps in the dates"
+            feedback.warn(
+                f"{cause} leave an ambiguity of {in_words(axis, lobe[0])}: a side lobe with {lobe[1]:.0%} "
+                "of a scatterer's power. Faint points may be off by that much, and then state a large "
+                "error. Filter by the stated error, or add images."
             )
         elif length > (longest := ambiguity(rates)) and (lobe := side_lobe(rates, length)):
             feedback.info(

@@ -26,6 +26,7 @@ from tomosar_plugin.signal.lanes import (
 )
 from tomosar_plugin.signal.matched_filter import inner
 from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.whitening import WHITE, Filter, Whitening, load_filter, new_filter, whiten
 
 _MOST_STEPS = 16
 _SCOUTING_STEPS = 3
@@ -93,7 +94,14 @@ class Fit(NamedTuple):
             field[rows] = values
 
 
-def refine(samples: Complexes, kz: Floats, space: Space, starts: Floats, steps: int = _MOST_STEPS) -> Fit:
+def refine(
+    samples: Complexes,
+    kz: Floats,
+    space: Space,
+    starts: Floats,
+    steps: int = _MOST_STEPS,
+    whitening: Whitening = WHITE,
+) -> Fit:
     """Descend from each start, and keep each pixel's best fit.
 
     Args:
@@ -102,12 +110,13 @@ def refine(samples: Complexes, kz: Floats, space: Space, starts: Floats, steps: 
         space: Gives the motion rates and the bounds.
         starts: (pixels, starts, scatterers, axes). A start that holds NaN is passed over.
         steps: The most steps from one start. With 0, the starts are only compared.
+        whitening: What `samples` went through. The steering vectors go through it too.
     """
     pixels, _, order, _ = starts.shape
     fit = Fit.missing(pixels, order, space)
     limits = np.column_stack([space.bounds, _LONGEST_STEP_CELLS * space.resolution]).astype(np.float32)
     rates = np.ascontiguousarray(space.centred_rates, np.float32)
-    _refine(samples, kz, rates, limits, np.ascontiguousarray(starts, np.float32), steps, fit)
+    _refine(samples, kz, rates, limits, np.ascontiguousarray(starts, np.float32), steps, whitening, fit)
     return fit
 
 
@@ -128,10 +137,12 @@ class _Work(NamedTuple):
     residual: Lanes  # (images,)
     normal: Lanes  # (unknowns, unknowns)
     update: Lanes  # (unknowns,)
+    filter: Filter
+    slopes: Lanes  # (scatterers, terms, images): the plain atom, then the whitened slopes along its axes
 
 
 @allocator
-def _new_work(images: int, order: int, axes: int) -> _Work:
+def _new_work(images: int, order: int, axes: int, whitening: Whitening) -> _Work:
     """Return the scratch memory for `order` scatterers."""
     terms, unknowns = axes + 1, order * (axes + 2)
     return _Work(
@@ -146,6 +157,8 @@ def _new_work(images: int, order: int, axes: int) -> _Work:
         complex_lanes(images),
         real_lanes(unknowns * unknowns).reshape(unknowns, unknowns),
         real_lanes(unknowns),
+        new_filter(whitening),
+        complex_lanes(order * terms * images).reshape(order, terms, images),
     )
 
 
@@ -169,7 +182,13 @@ def _evaluate(work: _Work, positions: Lanes) -> Lanes:
             for axis in range(1, positions.shape[1]):
                 phase = mul_add(positions[k, axis], work.rates[axis + 1, image], phase)
             atoms[k, image] = phasor(phase * (0.5 / np.pi))
-        pivots[k], amplitudes[k] = spread(images), inner(atoms[k], work.pixel)
+        energy = spread(images)
+        if len(work.filter.sequence):
+            for image in range(images):
+                work.slopes[k, 0, image] = atoms[k, image]
+            whiten(work.filter, atoms[k])
+            energy = inner(atoms[k], atoms[k]).real
+        pivots[k], amplitudes[k] = energy, inner(atoms[k], work.pixel)
         for j in range(k):
             entry = inner(atoms[k], atoms[j])
             for i in range(j):
@@ -177,7 +196,7 @@ def _evaluate(work: _Work, positions: Lanes) -> Lanes:
             lower[k, j] = entry / pivots[j]
             pivots[k] -= power(entry) / pivots[j]
             amplitudes[k] -= lower[k, j] * amplitudes[j]
-        distinct = minimum(distinct, pivots[k] / images)
+        distinct = minimum(distinct, pivots[k] / energy)
     for k in range(order - 1, -1, -1):
         amplitudes[k] /= pivots[k]
         for j in range(k + 1, order):
@@ -193,8 +212,38 @@ def _evaluate(work: _Work, positions: Lanes) -> Lanes:
 
 
 @subroutine
+def _linearise_whitened(work: _Work) -> None:
+    """Do as `_linearise` does. Whitening mixes the images, so no product serves two entries."""
+    slopes, normal = work.slopes, work.normal
+    order, terms, images = slopes.shape
+    for k in range(order):
+        for term in range(1, terms):
+            for image in range(images):
+                slopes[k, term, image] = slopes[k, 0, image] * work.rates[term, image]
+            whiten(work.filter, slopes[k, term])
+        row = k * (terms + 1)
+        work.update[row] = spread(0.0)
+        for one in range(terms):
+            left = slopes[k, one] if one else work.atoms[k]
+            work.update[row + 1 + one] = (conj(work.amplitudes[k]) * inner(left, work.residual)).imag
+            for j in range(k + 1):
+                column, scale = j * (terms + 1), conj(work.amplitudes[k]) * work.amplitudes[j]
+                for other in range(terms):
+                    entry = scale * inner(left, slopes[j, other] if other else work.atoms[j])
+                    normal[row + 1 + one, column + 1 + other] = entry.real
+                    if other == 0:
+                        normal[row + 1 + one, column] = entry.imag
+                    if one == 0:
+                        normal[row, column + 1 + other] = -entry.imag
+                normal[row, column] = normal[row + 1, column + 1]
+
+
+@subroutine
 def _linearise(work: _Work) -> None:
     """Fill the lower triangle of the normal matrix, and the gradient, at the last evaluation."""
+    if len(work.filter.sequence):
+        _linearise_whitened(work)
+        return
     atoms, normal, overlap, rates = work.atoms, work.normal, work.overlap, work.rates
     terms, images = rates.shape
     for k in range(len(atoms)):
@@ -340,16 +389,17 @@ def _descend(work: _Work, places: Lanes, limits: Floats, steps: int, usable: Lan
 def _store_block(work: _Work, positions: Lanes, least: Lanes, fit: Fit, first: int) -> None:
     order, axes = positions.shape
     _evaluate(work, positions)
-    phase_misfit, agreement = spread(0.0), spread(0j)
+    phase_misfit, agreement, present = spread(0.0), spread(0j), spread(1e-9)
     for image in range(len(work.pixel)):
         model = conj(work.pixel[image] - work.residual[image])
         phase_misfit += power((work.residual[image] * model).imag) / (power(model) + 1e-20)
         product = work.pixel[image] * model
+        present += where(power(work.pixel[image]) > 0, 1.0, 0.0)
         agreement += product / sqrt(power(product) + 1e-30)
         store(fit.residual, first, (image,), work.residual[image])
     store(fit.misfit, first, (), where(least < _UNFIT, least, np.inf))
     store(fit.phase_misfit, first, (), where(least < _UNFIT, minimum(phase_misfit, least), 0.0))
-    store(fit.coherence, first, (), minimum(sqrt(power(agreement)) / len(work.pixel), 1.0))
+    store(fit.coherence, first, (), minimum(sqrt(power(agreement)) / present, 1.0))
     _linearise(work)
     _factorise(work.normal)
     for k in range(order):
@@ -371,14 +421,22 @@ def _copy(source: Lanes, target: Lanes) -> None:
 
 @kernel
 def _refine(
-    samples: Complexes, kz: Floats, rates: Floats, limits: Floats, starts: Floats, steps: int, fit: Fit
+    samples: Complexes,
+    kz: Floats,
+    rates: Floats,
+    limits: Floats,
+    starts: Floats,
+    steps: int,
+    whitening: Whitening,
+    fit: Fit,
 ) -> None:
     pixels, tries, order, axes = starts.shape
-    work = _new_work(samples.shape[1], order, axes)
+    work = _new_work(samples.shape[1], order, axes, whitening)
     places = real_lanes(4 * order * axes).reshape(4, order, axes)
     trial, lowest, best = places[0], places[1], places[3]
     for first in range(0, pixels, LANES):
         _load_block(work, samples, kz, rates, first)
+        load_filter(work.filter, whitening, first)
         least = spread(_UNFIT)
         for attempt in range(tries):
             usable = least > -1

@@ -38,6 +38,7 @@ from tomosar_plugin.signal.lanes import (
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.matched_filter import inner
 from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.whitening import WHITE, Filter, Whitening, load_filter, new_filter, whiten
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.glrt import Scores
 from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
@@ -77,24 +78,37 @@ class BayesianDetector(GlrtDetector):
 
     @staticmethod
     def weigh(
-        samples: Complexes, kz: Floats, space: Space, fits: Sequence[Fit], scores: Scores
+        samples: Complexes,
+        kz: Floats,
+        space: Space,
+        fits: Sequence[Fit],
+        scores: Scores,
+        whitening: Whitening = WHITE,
     ) -> tuple[list[Fit], Scores]:
         """Return the posterior means, and each order's negative log evidence as its cost."""
         means, cost = [], scores.cost.copy()
         for order, fit in enumerate(fits, 1):
             rows = np.flatnonzero(np.isfinite(fit.misfit))
-            noise_power = (scores.noise_power * scores.phase_excess)[order, rows]
+            noise_power = scores.fit_noise[order, rows]
             below = fits[order - 2].take(rows) if order > 1 else None
-            log_share, mean = _posterior(samples[rows], kz[rows], space, fit.take(rows), below, noise_power)
+            log_share, mean = _posterior(
+                samples[rows], kz[rows], space, fit.take(rows), below, noise_power, whitening.take(rows)
+            )
             cost[order, rows] -= log_share
             means.append(fit.replaced(rows, mean))
         # The evidence stops changing with the strength where the noise is held at its least.
-        held = np.minimum(scores.noise_power * scores.phase_excess / _LEAST_NOISE, 1)
+        held = np.minimum(scores.fit_noise / _LEAST_NOISE, 1)
         return means, scores._replace(cost=cost, strength=scores.strength + np.log(held))
 
 
 def _posterior(
-    samples: Complexes, kz: Floats, space: Space, fit: Fit, below: Fit | None, noise_power: Floats
+    samples: Complexes,
+    kz: Floats,
+    space: Space,
+    fit: Fit,
+    below: Fit | None,
+    noise_power: Floats,
+    whitening: Whitening,
 ) -> tuple[Floats, Fit]:
     """Return the log of the evidence over the best fit's likelihood, and the mean of the strongest mode."""
     order, noise = fit.positions.shape[1], np.maximum(noise_power, _LEAST_NOISE)
@@ -106,7 +120,7 @@ def _posterior(
         centres, reach = centres[rising], reach[rising]
         steps = (2 * reach[..., 0] / NODES[order]).astype(np.float32)
         windows = Windows(centres, steps, _least_gaps(space, centres, steps), *prior)
-        log_sum, heights, spread = sum_windows(samples, kz, space, windows)
+        log_sum, heights, spread = sum_windows(samples, kz, space, windows, whitening)
         # Motion is integrated as a Gaussian about the mode, by Laplace's method.
         shares = np.minimum(
             np.sqrt(2 * np.pi) * reach[..., 1:] / _SIGMAS / np.ptp(space.bounds[1:], axis=1), 1
@@ -115,7 +129,7 @@ def _posterior(
         better = log_sum > best
         best[better], positions[better] = log_sum[better], centres[better]
         positions[better, :, 0], variances[better, :, 0] = heights[better], (spread / noise[:, None])[better]
-    mean = refine(samples, kz, space, positions[:, None], steps=0)
+    mean = refine(samples, kz, space, positions[:, None], steps=0, whitening=whitening)
     mean.variances[..., 0] = variances[..., 0]
     keep_best = np.flatnonzero(~np.isfinite(mean.misfit) | (noise_power < _LEAST_NOISE))
     mean.put(keep_best, fit.take(keep_best))
@@ -175,7 +189,7 @@ class Windows(NamedTuple):
 
 
 def sum_windows(
-    samples: Complexes, kz: Floats, space: Space, windows: Windows
+    samples: Complexes, kz: Floats, space: Space, windows: Windows, whitening: Whitening = WHITE
 ) -> tuple[Floats, Floats, Floats]:
     """Return the log of each pixel's integral over its heights, and their means and variances.
 
@@ -184,12 +198,22 @@ def sum_windows(
         kz: float32, (pixels, images).
         space: Gives the motion rates and the bounds.
         windows: Where to sum.
+        whitening: What the samples went through. The prior is then on the whitened amplitudes.
     """
     pixels, order, _ = windows.centres.shape
     sums, nodes = np.empty((pixels, order, NODES[order]), np.float32), _offsets(NODES[order])
     heights = (windows.centres[..., :1] + windows.steps[..., None] * nodes).astype(np.float32)
     inside = ((heights >= space.bounds[0, 0]) & (heights <= space.bounds[0, 1])).astype(np.float32)
-    _sum(samples, kz, np.ascontiguousarray(space.centred_rates, np.float32), windows, heights, inside, sums)
+    _sum(
+        samples,
+        kz,
+        np.ascontiguousarray(space.centred_rates, np.float32),
+        windows,
+        heights,
+        inside,
+        whitening,
+        sums,
+    )
     total = sums[:, 0].sum(axis=1, dtype=float) + 1e-300
     mean = (sums * nodes).sum(axis=2) / total[:, None]
     variance = np.maximum((sums * nodes**2).sum(axis=2) / total[:, None] - mean**2, 1 / 12)
@@ -274,6 +298,14 @@ def _lay_atoms(kz: Floats, rates: Floats, windows: Windows, first: int, block: _
                 atom *= turn
 
 
+@subroutine
+def _whiten_atom(filters: Filter, atom: Lanes) -> None:
+    whiten(filters, atom)
+    scale = 1 / sqrt(inner(atom, atom).real)
+    for image in range(len(atom)):
+        atom[image] *= scale
+
+
 @kernel
 def _sum(
     samples: Complexes,
@@ -282,6 +314,7 @@ def _sum(
     windows: Windows,
     heights: Floats,
     inside: Floats,
+    whitening: Whitening,
     sums: Floats,
 ) -> None:
     (pixels, order, nodes), images = sums.shape, samples.shape[1]
@@ -290,7 +323,9 @@ def _sum(
     matches = complex_lanes(order * nodes).reshape(order, nodes)
     overlaps = complex_lanes(3 * nodes * nodes).reshape(3, nodes, nodes)
     block = _Block(tables[0], tables[1], matches, overlaps, real_lanes(order), tables[2])
+    filters = new_filter(whitening)
     for first in range(0, pixels, LANES):
+        load_filter(filters, whitening, first)
         precision = 1 / load(windows.noise_power, first, ())
         for image in range(images):
             pixel[image] = load(samples, first, (image,)) * sqrt(precision)
@@ -302,6 +337,8 @@ def _sum(
         _lay_atoms(kz, rates, windows, first, block, atoms)
         for k in range(order):
             for node in range(nodes):
+                if len(filters.sequence):
+                    _whiten_atom(filters, atoms[k, node])
                 matches[k, node] = inner(atoms[k, node], pixel)
                 for below in range(k):
                     for other in range(nodes):

@@ -6,45 +6,80 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.scatterers import Scatterers, std_name
 from tomosar_plugin.records.search import Detection
-from tomosar_plugin.signal.least_squares import Fit
+from tomosar_plugin.signal.clutter import Clutter, Neighbours, estimate_clutter
+from tomosar_plugin.signal.least_squares import Fit, refine
+from tomosar_plugin.signal.side_lobes import doubt
 from tomosar_plugin.signal.steering import Space, unit_power
+from tomosar_plugin.signal.whitening import WHITE, Whitening
 from tomosar_plugin.urban.cfar import Thresholds
 from tomosar_plugin.urban.glrt import KNOWN, LEAST_NOISE, Misfits, NoisePrior, Scores, at_order, score
 from tomosar_plugin.urban.kz_groups import GroupFitter
 from tomosar_plugin.urban.noise import group_quantiles, neighbourhood_prior
+from tomosar_plugin.urban.orders import OrderFitter
 
 
 class Detector(Protocol):
     """Turns samples into scatterers. It is made for one geometry, and threads may share it."""
 
-    def detect(self, samples: Complexes, kz: Floats, neighbourhoods: Integers | None = None) -> Scatterers:
+    def detect(
+        self,
+        samples: Complexes,
+        kz: Floats,
+        neighbourhoods: Integers | None = None,
+        shape: tuple[int, int] | None = None,
+    ) -> Scatterers:
         """Return the scatterers of each pixel. A pixel that is all zero, or not finite, has none.
 
         Args:
-            samples: (pixels, images).
+            samples: (pixels, images), zero on the dates that a pixel lacks.
             kz: In rad/m, (pixels, images).
             neighbourhoods: A label for each pixel. Pixels with one label may share their noise estimate,
                 and depend on no others. If None, each pixel stands alone.
+            shape: The rows and columns of the image that the pixels make, if they make one. Clutter is then
+                estimated in small windows of it, and otherwise in each neighbourhood.
         """
 
 
-class _Noise(NamedTuple):
-    """What tells of the noise in pixels that were scaled to unit power."""
+_SPARE_IMAGES = 3
+"""A pixel that lacks dates must keep half of them, and this many more than one scatterer has unknowns."""
 
+
+class _Pixels(NamedTuple):
+    """Pixels as the tests take them: whitened, and scaled to unit power."""
+
+    samples: Complexes
+    kz: Floats
+    whitening: Whitening
+    lacking: Integers  # How many dates each lacks.
     scale: Floats  # The mean power that each had.
     groups: Integers | None  # Its neighbourhood, numbered from 0.
     known: Floats | None  # The user's noise power, scaled alike.
 
-    def expected(self, own: Floats) -> Floats:
+    def expected_noise(self, own: Floats) -> Floats:
         """Return a rough noise power for each pixel, which is 0 if nothing but the pixel tells of it."""
         if self.known is not None:
             return self.known
         if self.groups is None:
             return np.zeros(len(own))
         return group_quantiles(own * self.scale, self.groups, 0.4)[self.groups] / self.scale
+
+
+class _Test(NamedTuple):
+    """The outcome of the test on some pixels."""
+
+    pixels: _Pixels
+    estimates: Sequence[Fit]
+    scores: Scores
+    counts: Integers
+
+    def cost(self, rows: Integers, count: Integers) -> Floats:
+        """Return the negative log-likelihood of some pixels' fits, to compare models of their clutter."""
+        misfit = np.array([fit.misfit[rows] for fit in self.estimates])[count - 1, np.arange(len(rows))]
+        dates = self.pixels.samples.shape[1] - self.pixels.lacking[rows]
+        return np.asarray(dates * np.log(misfit * self.pixels.scale[rows] + 1e-30))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,91 +97,162 @@ class GlrtDetector:
         space: What is searched, with the kz of the scene's middle.
         axes: The name of each of its axes.
         detection: How sure to be.
-        fitter: Fits every order, from the solver's candidates.
+        orders: Fits every order, in `space`.
+        fitter: Does so with each pixel's own kz, from the solver's candidates.
         needs_noise: Whether the solver must be told the noise power.
         thresholds: For the false-alarm rate asked.
         pilot: For the lenient rate at which the noise is measured.
+        days: When each image was taken. If None, the clutter is taken to be white.
         averages: Whether `weigh` averages over the search, in place of taking the best fit.
     """
 
     space: Space
     axes: tuple[str, ...]
     detection: Detection
+    orders: OrderFitter
     fitter: GroupFitter
     needs_noise: bool
     thresholds: Thresholds
     pilot: Thresholds
+    days: Floats | None
     averages: ClassVar[bool] = False
 
     @staticmethod
     def weigh(
-        samples: Complexes, kz: Floats, space: Space, fits: Sequence[Fit], scores: Scores
+        samples: Complexes,
+        kz: Floats,
+        space: Space,
+        fits: Sequence[Fit],
+        scores: Scores,
+        whitening: Whitening = WHITE,
     ) -> tuple[Sequence[Fit], Scores]:
         """Return the estimates, and the scores by which the order is chosen: those of the best fits."""
         return fits, scores
 
-    def detect(self, samples: Complexes, kz: Floats, neighbourhoods: Integers | None = None) -> Scatterers:
-        """Fit every order, estimate the noise, choose the order, and state each estimate's error."""
-        samples, power = unit_power(samples)
+    def detect(
+        self,
+        samples: Complexes,
+        kz: Floats,
+        neighbourhoods: Integers | None = None,
+        shape: tuple[int, int] | None = None,
+    ) -> Scatterers:
+        """Test against white clutter, then against the neighbours' where that decorrelates over time."""
         found = Scatterers.none(len(samples), self.detection.max_scatterers, self.axes)
-        valid = np.flatnonzero((power > 0) & np.isfinite(samples).all(axis=1) & np.isfinite(power))
-        if len(valid):
-            samples, power, kz = samples[valid], power[valid], np.ascontiguousarray(kz[valid], np.float32)
-            groups = (
-                None if neighbourhoods is None else np.unique(neighbourhoods[valid], return_inverse=True)[1]
-            )
-            given = self.detection.noise_power
-            noise = _Noise(power, groups, None if given is None else given / power)
-            fits, log_scale = self._fit(samples, kz, noise)
-            grade, scores = self._judge(fits, noise)
-            estimates, scores = self.weigh(samples, kz, self.space, fits, scores)
-            # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
-            count = self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
-            self._report(estimates, count, scores, power, valid, found)
+        valid = np.flatnonzero(self._usable(samples))
+        if not len(valid):
+            return found
+        samples, kz = samples[valid], np.ascontiguousarray(kz[valid], np.float32)
+        groups = None if neighbourhoods is None else neighbourhoods[valid]
+        pixels = self._pixels(samples, kz, Whitening.of_gaps(samples != 0), groups)
+        fits, log_scale = self._fit(pixels)
+        white = self._test(pixels, fits, log_scale)
+        if self.days is not None and pixels.groups is not None and (white.counts > self._spared).any():
+            neighbours = Neighbours.in_image(valid, shape) if shape else Neighbours.in_groups(pixels.groups)
+            if clutter := estimate_clutter(pixels.samples, kz, self.space, self.days, fits, neighbours):
+                rows, coloured = clutter.rows, self._retest(samples, white, fits, log_scale, clutter)
+                self._report(coloured, valid[rows], found)
+        self._report(white, valid, found)
         return found
 
-    def _fit(self, samples: Complexes, kz: Floats, noise: _Noise) -> tuple[list[Fit], Floats]:
-        """Fit every order. A solver that needs the noise power gets it from a first fit without it."""
-        if noise.known is not None:
-            return self.fitter.fit(samples, kz, noise.known, noise.expected)
-        if not self.needs_noise:
-            return self.fitter.fit(samples, kz, np.full(len(samples), np.nan), noise.expected)
-        fits, _ = self.fitter.fit(samples, kz, None, noise.expected)
-        grade, scores = self._judge(fits, noise)
-        estimate = at_order(scores.noise_power, self.pilot.count(scores, grade))
-        return self.fitter.fit(samples, kz, estimate, noise.expected, fits[0])
+    @property
+    def _spared(self) -> int:
+        """Without motion, a first scatterer that is only clutter still has the right height: the ground's."""
+        return int(self.space.axes == 1)
 
-    def _judge(self, fits: Sequence[Fit], noise: _Noise) -> tuple[Integers, Scores]:
+    def _usable(self, samples: Complexes) -> Flags:
+        scaled, power = unit_power(samples)
+        images = self.space.images
+        fewest = min(images, max(images / 2, 2 + self.space.axes + _SPARE_IMAGES))
+        dates = np.count_nonzero(samples, axis=1)
+        return np.asarray(
+            (power > 0) & np.isfinite(power) & np.isfinite(scaled).all(axis=1) & (dates >= fewest)
+        )
+
+    def _pixels(
+        self, samples: Complexes, kz: Floats, whitening: Whitening, labels: Integers | None
+    ) -> _Pixels:
+        scaled, power = unit_power(whitening.apply(samples))
+        groups = None if labels is None else np.unique(labels, return_inverse=True)[1]
+        given, lacking = self.detection.noise_power, np.sum(samples == 0, axis=1)
+        return _Pixels(
+            scaled, kz, whitening, lacking, power, groups, None if given is None else given / power
+        )
+
+    def _fit(self, pixels: _Pixels) -> tuple[list[Fit], Floats]:
+        """Fit every order. A solver that needs the noise power gets it from a first fit without it."""
+
+        def fit(noise_power: Floats | None, single: Fit | None = None) -> tuple[list[Fit], Floats]:
+            samples, kz, whitening = pixels[:3]
+            return self.fitter.fit(samples, kz, noise_power, pixels.expected_noise, single, whitening)
+
+        if pixels.known is not None:
+            return fit(pixels.known)
+        if not self.needs_noise:
+            return fit(np.full(len(pixels.samples), np.nan))
+        fits, _ = fit(None)
+        grade, scores = self._score(pixels, fits)
+        return fit(at_order(scores.noise_power, self.pilot.count(scores, grade)), fits[0])
+
+    def _score(self, pixels: _Pixels, fits: Sequence[Fit]) -> tuple[Integers, Scores]:
         """Return how well each pixel's noise is known, and the scores of its best fits."""
-        misfits, pixels = Misfits.of(fits, self.space), len(noise.scale)
-        if noise.known is not None:
-            prior = NoisePrior(np.full(pixels, KNOWN), np.clip(noise.known, LEAST_NOISE, 1 / LEAST_NOISE))
-        elif noise.groups is None:
-            prior = NoisePrior.unknown(pixels)
+        misfits, size = Misfits.of(fits, self.space, pixels.lacking), len(pixels.scale)
+        if pixels.known is not None:
+            prior = NoisePrior(np.full(size, KNOWN), np.clip(pixels.known, LEAST_NOISE, 1 / LEAST_NOISE))
+        elif pixels.groups is None:
+            prior = NoisePrior.unknown(size)
         else:
-            prior = neighbourhood_prior(misfits, noise.scale, noise.groups, self.pilot)
+            prior = neighbourhood_prior(misfits, pixels.scale, pixels.groups, self.pilot)
         return prior.grade, score(misfits, prior)
 
-    def _report(
-        self,
-        fits: Sequence[Fit],
-        count: Integers,
-        scores: Scores,
-        power: Floats,
-        rows: Integers,
-        found: Scatterers,
-    ) -> None:
-        found.count[rows] = count
-        for order, fit in enumerate(fits, 1):
-            chosen = np.flatnonzero(count == order)
-            ranked = chosen[:, None], np.argsort(-fit.positions[chosen, :, 0], axis=1)
+    def _test(self, pixels: _Pixels, fits: Sequence[Fit], log_scale: Floats) -> _Test:
+        grade, scores = self._score(pixels, fits)
+        estimates, scores = self.weigh(pixels.samples, pixels.kz, self.space, fits, scores, pixels.whitening)
+        # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
+        count = self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
+        return _Test(pixels, estimates, scores, count)
+
+    def _retest(
+        self, samples: Complexes, white: _Test, fits: Sequence[Fit], log_scale: Floats, clutter: Clutter
+    ) -> _Test:
+        """Test the scatterers of some pixels again, whitened, and take those that fail out of `white`.
+
+        A bright scatterer's own phase errors can outweigh the clutter. So a pixel's scatterers stay in
+        `white` where that leaves the likelier residual, and move to the new test elsewhere.
+        """
+        rows, whitening, plain = clutter.rows, clutter.whitening, white.pixels
+        labels = None if plain.groups is None else plain.groups[rows]
+        pixels, most = self._pixels(samples[rows], plain.kz[rows], whitening, labels), white.counts[rows]
+        fits = self.orders.whitened(
+            pixels.samples, pixels.kz, [fit.take(rows) for fit in fits], most, whitening
+        )
+        test = self._test(pixels, fits, log_scale[rows])
+        count, own = np.maximum(test.counts, np.minimum(most, self._spared)), np.arange(len(rows))
+        moved = test.cost(own, count) + whitening.log_determinant < white.cost(rows, count)
+        moved &= most > self._spared
+        test.counts[:], white.counts[rows] = count * moved, count * ~moved
+        for order, fit in enumerate(test.estimates, 1):  # Temporal coherence is that of the plain phases.
+            some = np.flatnonzero(test.counts == order)
+            at = rows[some]
+            starts = fit.positions[some, None]
+            again = refine(plain.samples[at], plain.kz[at], self.space, starts, 0, plain.whitening.take(at))
+            fit.coherence[some] = again.coherence
+        return test
+
+    def _report(self, test: _Test, rows: Integers, found: Scatterers) -> None:
+        """Enter the scatterers of a test's pixels, which are `rows` of `found`, from the top down."""
+        pixels = test.pixels
+        for order, estimates in enumerate(test.estimates, 1):
+            chosen = np.flatnonzero(test.counts == order)
+            fit, fit_noise = estimates.take(chosen), test.scores.fit_noise[order, chosen]
+            samples, kz, whitening = pixels.samples[chosen], pixels.kz[chosen], pixels.whitening.take(chosen)
+            variances = fit.variances * fit_noise[:, None, None]
+            variances += doubt(samples, kz, self.space, fit, fit_noise, self.orders.lobes, whitening)
+            ranked = np.arange(len(chosen))[:, None], np.argsort(-fit.positions[..., 0], axis=1)
             into = rows[chosen], slice(order)
-            noise_power = scores.noise_power[order, chosen, None]
-            phase_power = noise_power * scores.phase_excess[order, chosen, None]
             for axis, name in enumerate(self.axes):
                 getattr(found, name)[into] = fit.positions[..., axis][ranked]
-                getattr(found, std_name(name))[into] = np.sqrt(fit.variances[..., axis][ranked] * phase_power)
+                getattr(found, std_name(name))[into] = np.sqrt(variances[..., axis][ranked])
             size = np.abs(fit.amplitudes[ranked])
-            found.amplitude[into] = size * np.sqrt(power[chosen, None])
-            found.snr_db[into] = 10 * np.log10(size**2 / noise_power + 1e-30)
-            found.coherence[rows[chosen]] = fit.coherence[chosen]
+            found.amplitude[into] = size * np.sqrt(pixels.scale[chosen, None])
+            found.snr_db[into] = 10 * np.log10(size**2 / test.scores.noise_power[order, chosen, None] + 1e-30)
+            found.count[rows[chosen]], found.coherence[rows[chosen]] = order, fit.coherence

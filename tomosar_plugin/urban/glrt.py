@@ -43,23 +43,26 @@ class Misfits(NamedTuple):
     Attributes:
         total: (orders + 1, pixels). Not finite where the order has no fit.
         phase: The part in quadrature with the model, which phase errors could have caused.
-        freedom: Its complex degrees of freedom, (orders + 1, 1).
+        freedom: Its complex degrees of freedom, (orders + 1, pixels) or (orders + 1, 1).
+        lacking: How many of the stack's images each pixel lacks.
     """
 
     total: Floats
     phase: Floats
     freedom: Floats
+    lacking: Integers
 
     @classmethod
-    def of(cls, fits: Sequence[Fit], space: Space) -> "Misfits":
-        """Gather the fits of one scatterer and up."""
-        empty = np.full(len(fits[0].misfit), float(space.images))
-        floor = LEAST_NOISE * space.images
-        return cls(
-            np.array([empty, *(fit.misfit for fit in fits)]) + floor,
-            np.array([empty / 2, *(fit.phase_misfit for fit in fits)]) + floor / 2,
-            np.array([[space.freedom(order)] for order in range(len(fits) + 1)]),
-        )
+    def of(cls, fits: Sequence[Fit], space: Space, lacking: Integers | None = None) -> "Misfits":
+        """Gather the fits of one scatterer and up. An order that a pixel's dates cannot support has none."""
+        lacking = np.zeros(1, np.intp) if lacking is None or not lacking.any() else lacking
+        empty, floor = np.full(len(fits[0].misfit), float(space.images)), LEAST_NOISE * space.images
+        freedom = np.array([space.freedom(order) - lacking for order in range(len(fits) + 1)])
+        share = 1 - lacking / space.images
+        total = (np.array([empty, *(fit.misfit for fit in fits)]) + floor) * share
+        total[1:] = np.where(freedom[1:] < 1, np.inf, total[1:])
+        phase = (np.array([empty / 2, *(fit.phase_misfit for fit in fits)]) + floor / 2) * share
+        return cls(total, phase, np.maximum(freedom, 1), lacking)
 
 
 class Scores(NamedTuple):
@@ -71,7 +74,7 @@ class Scores(NamedTuple):
         noise_power: The noise power if this is the order.
         own_noise_power: The same from this pixel's residual alone.
         tried: Whether a fit was tried.
-        phase_excess: How many times the noise power the residual's phase errors are.
+        fit_noise: The power that disturbs the fit: with the phase errors, and more for missing dates.
     """
 
     cost: Floats
@@ -79,7 +82,7 @@ class Scores(NamedTuple):
     noise_power: Floats
     own_noise_power: Floats
     tried: Flags
-    phase_excess: Floats
+    fit_noise: Floats
 
 
 def score(misfits: Misfits, prior: NoisePrior) -> Scores:
@@ -88,7 +91,7 @@ def score(misfits: Misfits, prior: NoisePrior) -> Scores:
     Calibration leaves small phase errors, and in a bright pixel they outweigh the noise and would pass
     for another scatterer. So the variance in quadrature with the model is fitted too, up to a bound.
     """
-    images, weight = misfits.freedom[0, 0], WEIGHTS[prior.grade]
+    images, weight = misfits.freedom[0], WEIGHTS[prior.grade]
     fitted = np.isfinite(misfits.total)
     total = np.where(fitted, misfits.total, images)
     believed, radial = weight * prior.power, np.maximum(total - misfits.phase, 0.01 * LEAST_NOISE)
@@ -100,8 +103,11 @@ def score(misfits: Misfits, prior: NoisePrior) -> Scores:
     radial_excess = 1 + (excess - 1) ** 2 / (4 * snr)
     energy = radial / radial_excess + misfits.phase / excess
     # One more scatterer could absorb a few of the phase errors, and must gain nothing by those.
-    unabsorbed = max(images / 2 - (images - misfits.freedom[1, 0]) - 0.5, 0.5)
-    cost = (weight + images) * np.log(believed + energy) + unabsorbed * np.log(excess * radial_excess)
+    unabsorbed = np.maximum(images / 2 - (images - misfits.freedom[1]) - 0.5, 0.5)
+    # The thresholds are those of the whole stack. With fewer dates, this keeps the tail of the gains theirs.
+    spare = weight + misfits.freedom[-1]
+    exponent = (weight + images + misfits.lacking) * (spare / (spare + misfits.lacking))
+    cost = exponent * np.log(believed + energy) + unabsorbed * np.log(excess * radial_excess)
     # Only phase errors beyond chance are kept out of the noise estimate, which would else be biased.
     beyond_chance = excess > 1 + 4 * np.sqrt(4 / misfits.freedom)
     energy = np.where(beyond_chance, energy, total)
@@ -113,7 +119,7 @@ def score(misfits: Misfits, prior: NoisePrior) -> Scores:
         noise_power,
         energy / misfits.freedom,
         ~np.isnan(misfits.total),
-        excess,
+        noise_power * excess * (1 + misfits.lacking / images),
     )
 
 

@@ -14,6 +14,7 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.signal.least_squares import Fit
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.whitening import WHITE, Whitening
 from tomosar_plugin.urban.orders import OrderFitter, proposer
 from tomosar_plugin.urban.solvers.solver import Solver
 
@@ -93,6 +94,7 @@ class GroupFitter:
         noise_power: Floats | None,
         expected: Callable[[Floats], Floats],
         single: Fit | None = None,
+        whitening: Whitening = WHITE,
     ) -> tuple[list[Fit], Floats]:
         """Return the fit of each order, and the log of each pixel's kz scale against the scene's middle.
 
@@ -102,6 +104,7 @@ class GroupFitter:
             noise_power: For the solver. With None, the solver is not used.
             expected: Turns the pixels' own rough noise powers into those that may be expected of them.
             single: The first fit of an earlier call without the solver, which then need not be made again.
+            whitening: What the samples went through.
         """
         space, log_scale = self._orders.space, np.empty(len(samples))
         fits = [Fit.missing(len(samples), order + 1, space) for order in range(self._orders.most)]
@@ -109,14 +112,17 @@ class GroupFitter:
         for group, orders, rows in batches:
             self._feedback.check()
             log_scale[rows] = self._groups.log_scale(group)
-            fits[0].put(rows, single.take(rows) if single else orders.single(samples[rows], kz[rows]))
+            first = (
+                single.take(rows) if single else orders.single(samples[rows], kz[rows], whitening.take(rows))
+            )
+            fits[0].put(rows, first)
         rough = expected(self._orders.rough_noise(fits[0]))
         for group, orders, rows in batches:
             self._feedback.check()
             some, propose = samples[rows], None
             if noise_power is not None:
                 propose = proposer(self._solver(group), some, noise_power[rows], orders.most)
-            found = orders.fit(some, kz[rows], propose, fits[0].take(rows), rough[rows])
+            found = orders.fit(some, kz[rows], propose, fits[0].take(rows), rough[rows], whitening.take(rows))
             for whole, part in zip(fits, found, strict=True):
                 whole.put(rows, part)
         return fits, log_scale

@@ -29,14 +29,15 @@ def neighbourhood_prior(misfits: Misfits, scale: Floats, groups: Integers, pilot
     prior = NoisePrior.unknown(len(scale))
     if np.bincount(groups).max() < _FEWEST_NEIGHBOURS:
         return prior
+    freedom = np.median(misfits.freedom, axis=1, keepdims=True)
     for _ in range(_ROUNDS):
         scores = score(misfits, prior)
         count = pilot.count(scores, prior.grade)
         own = at_order(scores.own_noise_power, count)
-        grade, power = _consensus(own * scale, misfits.freedom[count, 0], groups)
+        grade, power = _consensus(own * scale, freedom[count, 0], groups)
         prior = NoisePrior(grade[groups], power[groups] / scale)
     # A pixel whose residual is too strong for its neighbourhood is left on its own.
-    limits = fdtri(2 * misfits.freedom, 2 * np.maximum(WEIGHTS, 1), _OUTLIER)
+    limits = fdtri(2 * freedom, 2 * np.maximum(WEIGHTS, 1), _OUTLIER)
     return prior._replace(grade=np.where(own > prior.power * limits[count, prior.grade], 0, prior.grade))
 
 

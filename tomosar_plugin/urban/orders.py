@@ -1,14 +1,17 @@
 """From a solver's candidates to the non-linear least-squares fit of each model order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.matched_filter import best_match, best_pair, matching_grid
+from tomosar_plugin.signal.side_lobes import on_best_lobes
 from tomosar_plugin.signal.steering import Grid, Space
+from tomosar_plugin.signal.whitening import WHITE, Whitening
 from tomosar_plugin.urban.solvers.solver import Solver
 
 Proposer = Callable[[Integers], Floats]
@@ -33,16 +36,19 @@ class OrderFitter:
         most: The highest order.
         false_alarm: The highest rate at which the fits will be judged.
         extra_starts: False leaves the solver on its own, to judge it.
+        lobes: From `high_side_lobes`. Each fit is tried on them too.
     """
 
     space: Space
     most: int
     false_alarm: float
     extra_starts: bool = True
+    lobes: tuple[Floats, Floats] = (np.empty((0, 0)), np.empty(0))
 
-    def single(self, samples: Complexes, kz: Floats) -> Fit:
+    def single(self, samples: Complexes, kz: Floats, whitening: Whitening = WHITE) -> Fit:
         """Return the fit of one scatterer, from the matched filter."""
-        return refine(samples, kz, self.space, best_match(samples, matching_grid(self.space))[:, None, None])
+        starts = best_match(samples, matching_grid(self.space))[:, None, None]
+        return self._best(samples, kz, starts, whitening)
 
     def rough_noise(self, single: Fit) -> Floats:
         """Return each pixel's noise power if it holds no more than one scatterer."""
@@ -57,6 +63,7 @@ class OrderFitter:
         propose: Proposer | None = None,
         single: Fit | None = None,
         noise_power: Floats | None = None,
+        whitening: Whitening = WHITE,
     ) -> list[Fit]:
         """Return the fit of each order. Where it was not worth trying, its misfit is NaN.
 
@@ -66,48 +73,71 @@ class OrderFitter:
             propose: The solver, if there is one. It is spared the pixels that hold only noise.
             single: The result of `single`, if it is at hand. It is changed.
             noise_power: A rough value for each pixel, with which more are seen to hold only noise.
+            whitening: What the samples went through.
         """
         rows, grid = np.arange(len(samples)), matching_grid(self.space)
         if propose and not self.extra_starts:
             found = propose(rows)
             return [
-                refine(samples, kz, self.space, found[:, None, : order + 1]) for order in range(self.most)
+                refine(samples, kz, self.space, found[:, None, : order + 1], whitening=whitening)
+                for order in range(self.most)
             ]
-        fit = single or self.single(samples, kz)
+        fit = single or self.single(samples, kz, whitening)
         noise = np.zeros(len(rows)) if noise_power is None else noise_power
         rows = rows[self._promising(np.full(len(rows), self.space.images), fit.misfit, 1, noise)]
         # Neighbours in height go through the solver together, so that it can skip the same blocks.
         rows = rows[np.argsort(fit.positions[rows, 0, 0])]
-        samples, kz, below = samples[rows], kz[rows], fit.take(rows)
+        samples, kz, below, whitening = samples[rows], kz[rows], fit.take(rows), whitening.take(rows)
         candidates = propose(rows) if propose else np.empty((len(rows), 0, self.space.axes))
         if propose:
-            below = refine(samples, kz, self.space, np.stack([below.positions, candidates[:, :1]], axis=1))
+            first = np.stack([below.positions, candidates[:, :1]], axis=1)
+            below = refine(samples, kz, self.space, first, whitening=whitening)
             fit.put(rows, below)
         fits = [fit]
         for order in range(2, self.most + 1):
             starts = _starts_above(below, grid) + ([candidates[:, :order]] if propose else [])
             if order == 2 and self._tries_all_pairs:
                 starts.append(best_pair(samples, self.space.grid(12, 1)))
-            above = refine(samples, kz, self.space, np.stack(starts, axis=1))
+            above = self._best(samples, kz, np.stack(starts, axis=1), whitening)
             fits.append(Fit.missing(len(fit.misfit), order, self.space))
             fits[-1].put(rows, above)
             going = np.flatnonzero(self._promising(below.misfit, above.misfit, order, noise[rows]))
             rows, samples, kz, candidates = rows[going], samples[going], kz[going], candidates[going]
-            below = above.take(going)
+            below, whitening = above.take(going), whitening.take(going)
             if order > 2:
-                fits[-2].put(rows, self._refitted(samples, kz, fits[-2].take(rows), below))
+                fits[-2].put(rows, self._refitted(samples, kz, fits[-2].take(rows), below, whitening))
         return fits
+
+    def whitened(
+        self, samples: Complexes, kz: Floats, white: Sequence[Fit], count: Integers, whitening: Whitening
+    ) -> list[Fit]:
+        """Fit whitened samples, from the `white` fits of the same pixels and up to their `count`."""
+        fits = []
+        for order in range(1, self.most + 1):
+            rows = np.flatnonzero(count >= order)
+            starts = [
+                np.where((count[rows] > above)[:, None, None], white[above].positions[rows][:, some], np.nan)
+                for above in range(order - 1, self.most)
+                for some in combinations(range(above + 1), order)
+            ]
+            fits.append(Fit.missing(len(samples), order, self.space))
+            fits[-1].put(rows, self._best(samples[rows], kz[rows], np.stack(starts, 1), whitening.take(rows)))
+        return fits
+
+    def _best(self, samples: Complexes, kz: Floats, starts: Floats, whitening: Whitening) -> Fit:
+        fit = refine(samples, kz, self.space, starts, whitening=whitening)
+        return on_best_lobes(samples, kz, self.space, fit, self.lobes[0], whitening)
 
     @property
     def _tries_all_pairs(self) -> bool:
         space = self.space
         return space.axes == 1 and space.images < FEW_IMAGES and bool(space.cells[0] < _MOST_CELLS_FOR_PAIRS)
 
-    def _refitted(self, samples: Complexes, kz: Floats, fit: Fit, above: Fit) -> Fit:
+    def _refitted(self, samples: Complexes, kz: Floats, fit: Fit, above: Fit, whitening: Whitening) -> Fit:
         """Try the strongest scatterers of the order above, lest it win only by escaping a poor fit."""
         strongest = np.argsort(-np.abs(above.amplitudes), axis=1)[:, :-1, None]
         starts = np.stack([fit.positions, np.take_along_axis(above.positions, strongest, axis=1)], axis=1)
-        return refine(samples, kz, self.space, starts)
+        return refine(samples, kz, self.space, starts, whitening=whitening)
 
     @property
     def _usual_gain(self) -> float:

@@ -1,12 +1,13 @@
 """The short report of an inversion, drawn from its cloud."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tomosar_plugin.io.clouds.las import read_header, sample_cloud
-from tomosar_plugin.io.reports.html_page import heading, page, percent, picture, table, text
+from tomosar_plugin.io.reports.html_page import bullets, heading, page, percent, picture, table, text
 from tomosar_plugin.io.reports.svg_charts import Series, histogram_chart, series_chart
 from tomosar_plugin.records.search import AXIS_WORDS, MOST_SCATTERERS
 
@@ -23,17 +24,24 @@ _HISTOGRAMS = {
 _KINDS = ("Alone in its pixel", "One of two", "One of three")
 
 
-def write_inversion_report(cloud_path: Path, report_path: Path, *, pixels: int) -> None:
-    """Write the HTML page for a cloud that was found in so many `pixels`."""
+def write_inversion_report(
+    cloud_path: Path, report_path: Path, *, pixels: int, warnings: Sequence[str] = ()
+) -> None:
+    """Write the HTML page for a cloud that was found in so many `pixels`, with the run's warnings."""
     cloud = sample_cloud(cloud_path)
     total = cloud.header.point_count
-    parts = [text(f"{total:,} points were found in {pixels:,} pixels."), *_shares(cloud.header, pixels)]
+    record = read_header(cloud_path)[1]
+    parts = [
+        text(f"{total:,} points were found in {pixels:,} pixels. {record.get('relative_to', '')}".strip())
+    ]
+    parts += [heading("Warnings"), bullets(list(warnings))] if warnings else []
+    parts += _shares(cloud.header, pixels)
     if total:
         parts += [*_side_view(cloud), *_histograms(cloud)]
     else:
         advice = "Calibrate the stack, check that the ranges and the area hold the scene, or allow more"
         parts.append(text(f"There is nothing to draw. {advice} false alarms."))
-    content = page(f"The inversion {cloud_path.name}", [*parts, *_settings(read_header(cloud_path)[1])])
+    content = page(f"The inversion {cloud_path.name}", [*parts, *_settings(record)])
     report_path.write_text(content, "utf-8", "replace")
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from tomosar_plugin.io.reports.figures import panel_grid, png
 from tomosar_plugin.io.reports.html_page import COLOURS, bullets, heading, page, picture, table, text
+from tomosar_plugin.io.reports.stack_checks import time_axis
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.search import AXIS_WORDS, Search
-from tomosar_plugin.records.stack import UNDATED, Stack
+from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.signal.resolution import ORDINARY, SNR_DB, Axis
 
 _CONFOUNDED, _STRONG_SIDELOBE, _FEW_IMAGES = 1.4, 0.5, 12
@@ -37,8 +38,8 @@ class StackFacts:
     most_scatterers: int
 
 
-def stack_page(facts: StackFacts) -> str:
-    """Return the report."""
+def stack_page(facts: StackFacts, checks: list[str]) -> str:
+    """Return the report, with the sections of `stack_checks`."""
     stack = facts.stack
     summary = (
         f"{stack.image_count} images, {stack.period}, wavelength {100 * stack.timing.wavelength_m:.3g}"
@@ -53,6 +54,7 @@ def stack_page(facts: StackFacts) -> str:
         text("These are best cases from the geometry alone. They assume that the phase is calibrated."),
         heading("Baselines and time"),
         picture("Baselines and time", _baseline_picture(facts)),
+        *checks,
         *_resolution(facts),
         *_precision(facts),
         *_confounding(facts),
@@ -199,13 +201,11 @@ def _confounding(facts: StackFacts) -> list[str]:
 def _baseline_picture(facts: StackFacts) -> bytes:
     figure, (panel,) = panel_grid(1, 1, legend_in=4.5, title_in=0.3)
     panel.set_position((0.1, 0.18, 0.87, 0.72))
-    dates, reference = facts.stack.timing.dates, facts.stack.reference_index
-    dated = UNDATED not in dates and len(set(dates)) > 1
-    when = np.array(dates, "datetime64[D]") if dated else np.arange(1, len(dates) + 1)
+    (when, label), reference = time_axis(facts.stack), facts.stack.reference_index
     panel.plot(when, facts.baselines_m, "o", color=COLOURS[0], label="Image")
     panel.plot(when[reference], facts.baselines_m[reference], "D", color=COLOURS[1], ms=8, label="Reference")
-    panel.set(xlabel="Date" if dated else "Image number", ylabel="Perpendicular baseline (m)")
-    if not dated:
+    panel.set(xlabel=label, ylabel="Perpendicular baseline (m)")
+    if label != "Date":
         panel.locator_params(axis="x", integer=True)
     panel.tick_params(labelsize=8)
     panel.grid(color="0.93")

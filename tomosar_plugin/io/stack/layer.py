@@ -20,8 +20,9 @@ import numpy as np
 
 from tomosar_plugin.io.rasters.raster import read_layout
 from tomosar_plugin.io.styles import ramp_style
-from tomosar_plugin.records.arrays import Complexes
+from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.network_maps import NetworkMaps
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.records.raster_layout import RasterLayout
 from tomosar_plugin.records.stack import UNDATED, Stack
@@ -43,7 +44,10 @@ SUFFIXES = (".tif", ".tiff")
 
 _RECORD = "STACK"
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks some fields, and is read as it is."""
+
+_ARRAYS: dict[Any, tuple[str, str]] = {Complexes: ("complex64_le", "<c8"), Floats: ("float32_le", "<f4")}
 
 _KINDS: dict[type, str] = {
     DemTerrain: "dem_terrain",
@@ -51,6 +55,7 @@ _KINDS: dict[type, str] = {
     Image: "image",
     LevelTerrain: "level_terrain",
     MapGeometry: "map_geometry",
+    NetworkMaps: "network_maps",
     Orbit: "orbit",
     OrbitGeometry: "orbit_geometry",
     PhaseScreen: "phase_screen",
@@ -127,7 +132,7 @@ def parse_description(text: str, layer: Path) -> Stack:
     try:
         document = json.loads(text)
         version = document["format_version"]
-        if version == FORMAT_VERSION:
+        if version in range(1, FORMAT_VERSION + 1):
             stack: Stack = _decode(document["stack"], Stack, layer.resolve().parent)
             return replace(stack, path=layer)
     except _UnknownNameError as error:
@@ -141,7 +146,7 @@ def parse_description(text: str, layer: Path) -> Stack:
             f"The description in the stack layer {layer} is damaged ({error}). Make the stack again."
         ) from error
     raise InputError(
-        f"The stack layer {layer} has format version {version}, and this TomoSAR reads version "
+        f"The stack layer {layer} has format version {version}, and this TomoSAR reads up to version "
         f"{FORMAT_VERSION}. Update TomoSAR, or make the stack again."
     )
 
@@ -156,10 +161,8 @@ def _encode(value: Any, folder: Path) -> Any:
     if isinstance(value, tuple | list):
         return [_encode(item, folder) for item in value]
     if isinstance(value, np.ndarray):
-        return {
-            "shape": value.shape,
-            "complex64_le": base64.b64encode(value.astype("<c8").tobytes()).decode(),
-        }
+        name, dtype = _ARRAYS[Complexes if np.iscomplexobj(value) else Floats]
+        return {"shape": value.shape, name: base64.b64encode(value.astype(dtype).tobytes()).decode()}
     if isinstance(value, Path):
         return _relative(value, folder)
     if isinstance(value, date):
@@ -177,8 +180,9 @@ def _relative(path: Path, folder: Path) -> str:
 
 
 def _decode(value: Any, hint: Any, folder: Path) -> Any:
-    if hint == Complexes:
-        return np.frombuffer(base64.b64decode(value["complex64_le"]), "<c8").reshape(value["shape"])
+    if hint in _ARRAYS:
+        name, dtype = _ARRAYS[hint]
+        return np.frombuffer(base64.b64decode(value[name]), dtype).reshape(value["shape"])
     if isinstance(value, dict) and value["kind"] not in _KINDS.values():
         raise _UnknownNameError(value["kind"])
     if get_origin(hint) is UnionType:

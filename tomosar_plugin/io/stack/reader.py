@@ -2,7 +2,7 @@
 
 `StackReader.read` takes a window through three steps:
 
-1. `SampleReader` reads the stored images, and turns interferograms into single-look images.
+1. `SampleReader` reads the stored images, levels their gains, and makes single looks of interferograms.
 2. The geometry gives kz, and the phase of the reference surface, which is removed.
 3. The atmospheric phase screen (APS) of a calibrated stack is removed.
 
@@ -26,6 +26,8 @@ from tomosar_plugin.records.stack_sources import Image
 from tomosar_plugin.records.window import Window
 
 _LATTICE_SIDE = 9
+_FAINT_ECHO = 1e-6
+"""Stands for an echo that was rounded to zero, since zero marks a missing date."""
 _PIXELS_AT_ONCE = 8192
 """Few enough for the working arrays to stay in the processor's cache."""
 
@@ -185,6 +187,7 @@ class ImageReader:
         zero = power == 0
         if zero.any():
             missing |= zero if zero.all() and zero.size > 1 else zero & ~self._among_whole_numbers(window)
+            values[zero] = _FAINT_ECHO
         return np.asarray(missing)
 
     def _fill(self, window: Window, values: Complexes) -> None:
@@ -221,21 +224,24 @@ class SampleReader:
         }
 
     def read(self, window: Window) -> Complexes:
-        """Return complex64 (images, pixels). A pixel that lacks any image is zero in all."""
+        """Return complex64 (images, pixels), which is zero where a pixel lacks an image."""
         samples = np.zeros((self._stack.image_count, *window.shape), np.complex64)
-        missing = np.zeros(window.shape, bool)
         for index, image in self.images.items():
-            missing |= image.read(window, samples[index])
-        samples[:, missing] = 0
+            samples[index, image.read(window, samples[index])] = 0
         samples = samples.reshape(len(samples), -1)
         if self._stack.conjugated:
             np.conjugate(samples, out=samples)
         if self._stack.interferograms:
             # The reference's amplitude is not stored. For a PS it is the root of the mean magnitude.
-            amplitude = np.sqrt(sum(abs(image) for image in samples) / np.float32(len(self.images)))
+            amplitude = np.sqrt(
+                sum(abs(image) for image in samples)
+                / np.maximum((samples != 0).sum(axis=0, dtype=np.float32), 1)
+            )
             np.conjugate(samples, out=samples)
             samples *= 1 / np.where(amplitude > 0, amplitude, np.float32(1))
             samples[self._stack.reference_index] = amplitude
+        if self._stack.gains_db and any(self._stack.gains_db):
+            samples *= 10 ** (np.array(self._stack.gains_db, np.float32)[:, None] / -20)
         return samples
 
 

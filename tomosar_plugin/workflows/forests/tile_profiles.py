@@ -103,6 +103,7 @@ class TileProfiles:
     def __call__(self, tile: Tile) -> Arrays:
         """Return the profiles of each patch in a tile whose halo is half a covariance window."""
         read, write = self._reader.read(tile.read), tile.write
+        read.samples[~read.samples.all(axis=1)] = 0  # A covariance needs the same pixels in every image.
         samples, kz = (tile.padded(each.reshape(*tile.read.shape, -1)) for each in (read.samples, read.kz))
         found = {patch: self._patch(patch, write, samples, kz) for patch in write.tiles(PATCH)}
         return {_name(patch, part): getattr(found[patch], part) for patch in found for part in _PARTS}

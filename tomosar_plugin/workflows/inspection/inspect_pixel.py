@@ -20,9 +20,11 @@ from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack, StackTile
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import default_search
+from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _METHOD = "sl1mmer"
@@ -62,7 +64,7 @@ def inspect_pixel(
         [21, 0]
     """
     feedback = feedback or Feedback()
-    stack = as_stack(stack, feedback)
+    stack = levelled(as_stack(stack, feedback))
     block, record = _block(stack, row, column), _record(Path(cloud).expanduser(), stack) if cloud else {}
     search = search or (recorded(Search, record) if record else default_search(stack))
     index = (row - block.row) * block.columns + column - block.column
@@ -71,11 +73,11 @@ def inspect_pixel(
         if not tile.samples[index].any():
             raise InputError(f"The pixel in row {row}, column {column} has no data. Choose another.")
         around = None if len(search.spans) > 1 else reader.read(_around(stack, row, column))
-    settings = _settings(record, feedback)
-    detector = prepare_detector(kz_samples, stack.timing, search, feedback=feedback, **settings)
-    feedback.check()
-    with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
-        found = _of_pixel(detector.detect(tile.samples, tile.kz, np.zeros(len(tile.kz), int)), index)
+        settings = _settings(record, feedback)
+        detector = prepare_detector(kz_samples, stack.timing, search, feedback=feedback, **settings)
+        feedback.check()
+        with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
+            found = _of_pixel(block_scatterers(detector, reader, block, tile)[0], index)
     pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
     positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))
     motion = positions[:, 1:] @ stack.timing.motion_rates(search)

@@ -11,6 +11,7 @@ import numpy as np
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.optional import check_drawing
 from tomosar_plugin.io.reports.html_page import SUFFIXES
+from tomosar_plugin.io.reports.stack_checks import stack_checks
 from tomosar_plugin.io.reports.stack_page import StackFacts, advice, stack_page
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
@@ -21,7 +22,9 @@ from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.feasibility import check_kz
 from tomosar_plugin.signal.resolution import ORDINARY, SNR_DB, Axis, rayleigh_resolution
 from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.workflows.stacks.calibration_findings import stated_zero
 from tomosar_plugin.workflows.stacks.defaults import default_search
+from tomosar_plugin.workflows.stacks.images_by_date import levelled, sampled_coverage
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _CYCLIC = {"seasonal_mm", "thermal_mm_per_c"}
@@ -51,10 +54,10 @@ class StackReportResult:
 def stack_report(
     stack: Stack | str | os.PathLike[str], output: str | os.PathLike[str], *, feedback: Feedback | None = None
 ) -> StackReportResult:
-    """Write one page on a stack's baselines, resolution, ambiguity and precision, with advice.
+    """Write one page on a stack's baselines, gains, coverage, resolution and precision, with advice.
 
     Args:
-        stack: A stack, or the path of its layer. It need not be calibrated: only its geometry is used.
+        stack: A stack, or the path of its layer. It need not be calibrated.
         output: The report, ending in ``.html``.
         feedback: Gets the advice, and may cancel.
 
@@ -77,8 +80,9 @@ def stack_report(
     space = Space(np.vstack([kz, stack.timing.motion_rates(search)]), np.array(list(search.spans.values())))
     most = sum(space.freedom(order + 1) >= 1 for order in range(MOST_SCATTERERS))
     facts = StackFacts(stack, search, axes, baselines_m, resolutions_m, most)
+    checks = stack_checks(levelled(stack, feedback), sampled_coverage(stack, feedback), stated_zero(stack))
     with staged_outputs(feedback) as staging:
-        staging.stage(target).write_text(stack_page(facts), "utf-8", "replace")
+        staging.stage(target).write_text(stack_page(facts, checks), "utf-8", "replace")
     sentences = tuple(advice(facts))
     for sentence in sentences:
         feedback.info(sentence)

@@ -22,6 +22,7 @@ from tomosar_plugin.signal.feasibility import (
     search_space,
     warn_of_ambiguity,
 )
+from tomosar_plugin.signal.side_lobes import high_side_lobes
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, NullTrials, Thresholds, depends_on_solver
 from tomosar_plugin.urban.detector import GlrtDetector
@@ -40,6 +41,7 @@ class DetectorPlan:
 
     Attributes:
         kz_samples: kz in rad/m at points spread over the scene, (points, images).
+        days: When each image was taken, if that is known.
         search: The ranges to search.
         detection: How sure to be.
         orders: Fits every order, in the space of the scene's middle.
@@ -51,6 +53,7 @@ class DetectorPlan:
     """
 
     kz_samples: Floats
+    days: Floats | None
     search: Search
     detection: Detection
     orders: OrderFitter
@@ -72,8 +75,17 @@ class DetectorPlan:
         )
         fitter = GroupFitter(self.orders, _kz_groups(self.kz_samples, self.search), make_solver, feedback)
         method, space, axes = method_named(self.method), self.orders.space, tuple(self.search.spans)
+        asked, pilot = self.thresholds
         return method.detector(
-            space, axes, self.detection, fitter, method.solver.needs_noise, *self.thresholds
+            space,
+            axes,
+            self.detection,
+            self.orders,
+            fitter,
+            method.solver.needs_noise,
+            asked,
+            pilot,
+            self.days,
         )
 
 
@@ -126,7 +138,9 @@ def plan_detector(
     space = search_space(kz_groups.middle, timing, search)
     most = most_scatterers(space, detection.max_scatterers, feedback)
     _describe(space, axes, kz_groups, feedback)
-    orders = OrderFitter(space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts)
+    orders = OrderFitter(
+        space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts, high_side_lobes(space)
+    )
     trained = model_for(network, model, kz_samples, search, feedback.part(0, 0.8)) if network else None
     with one_blas_thread():
         settings = _tuned(solver, space, fixed, feedback.part(0, 0.4))
@@ -145,7 +159,18 @@ def plan_detector(
         record["model"] = trained.record
     if timing and search.seasonal_mm:
         record["search"] = {**asdict(search), "seasonal_peak_day": timing.peak_day(search)}
-    return DetectorPlan(kz_samples, search, detection, orders, method, settings, trained, thresholds, record)
+    return DetectorPlan(
+        kz_samples,
+        timing.days if timing else None,
+        search,
+        detection,
+        orders,
+        method,
+        settings,
+        trained,
+        thresholds,
+        record,
+    )
 
 
 def _solver(

@@ -17,7 +17,7 @@ from tomosar_plugin.io.maps.layers import MAP_LAYERS, map_layers
 from tomosar_plugin.io.provenance import provenance_text
 from tomosar_plugin.io.reports.inversion_report import write_inversion_report
 from tomosar_plugin.io.styles import check_style, our_styles
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, warnings_so_far
 from tomosar_plugin.records.points import Points, point_fields
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_number
@@ -79,7 +79,7 @@ class InversionOutputs:
         self._cell_size_m = _cell_size_m(stack, cell_size_m)
         self.frame = MapFrame(stack.centre, crs, vertical_datum)
         self.frame.warn_if_foreign(feedback)
-        self.fields = point_fields(search)
+        self.fields = point_fields(search, network=bool(stack.network))
 
     def write(
         self, batches: Iterable[Points], settings: Mapping[str, Any], feedback: Feedback, *, pixels: int
@@ -92,7 +92,9 @@ class InversionOutputs:
             cloud = write_cloud(staged, batches, self.fields, self.frame, provenance, feedback=sorting)
             if self._rasters:
                 self._write_rasters(cloud, provenance, staging, feedback.part(share, 1))
-            write_inversion_report(staged, staging.stage(self._report), pixels=pixels)
+            write_inversion_report(
+                staged, staging.stage(self._report), pixels=pixels, warnings=warnings_so_far(feedback)
+            )
             outdated = self._outdated_rasters()
             for path in outdated:
                 for file in (path, *our_styles(path)):

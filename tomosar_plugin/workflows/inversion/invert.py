@@ -1,27 +1,29 @@
 """Invert a stack into a point cloud and its maps."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.provenance import described_stack
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Area
-from tomosar_plugin.records.points import Points
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
+from tomosar_plugin.workflows.inversion.doubts import with_doubts_reported
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
 from tomosar_plugin.workflows.inversion.tile_points import InversionJob, inversion_needs
 from tomosar_plugin.workflows.running.budget import pixel_count
 from tomosar_plugin.workflows.running.compiling import compiling_noted
-from tomosar_plugin.workflows.running.runner import Arrays, checked_tile_size, reserve, run_tiled
+from tomosar_plugin.workflows.running.runner import checked_tile_size, reserve, run_tiled
 from tomosar_plugin.workflows.stacks.area import crop_to_area, tiles_in_area
+from tomosar_plugin.workflows.stacks.calibration_findings import stated_zero
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
+from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.stack_health import warn_if_unhealthy
 
@@ -35,6 +37,7 @@ _HALO = 0
 _LAST_TILES = 6
 
 
+@repeats_warnings
 def invert(
     stack: Stack | str | os.PathLike[str],
     search: Search,
@@ -47,6 +50,7 @@ def invert(
     area: Area | None = None,
     crs: object = None,
     vertical_datum: str | None = None,
+    level_gains: bool = True,
     rasters: bool = True,
     cell_size_m: float | None = None,
     threads: int | None = None,
@@ -72,6 +76,7 @@ def invert(
         crs: A projected CRS, such as ``"EPSG:25833"``. The scene's UTM zone if None.
         vertical_datum: What Z counts from: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical CRS.
             If None, what `crs` says, or else the ellipsoid.
+        level_gains: Whether to remove each image's gain. It is estimated here unless `calibrate` did so.
         rasters: Whether to write the maps, named ``<cloud>_<map>.tif``, beside the cloud.
         cell_size_m: The side of the maps' cells. A round size that holds about two pixels if None.
         threads: How many cores to use. All if None. The points do not depend on it.
@@ -102,6 +107,7 @@ def invert(
     stack = as_stack(stack, feedback)
     warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
+    stack = levelled(stack, feedback, wanted=level_gains)
     outputs = InversionOutputs(
         stack,
         search,
@@ -141,8 +147,10 @@ def invert(
         with run_tiled(job, _HALO, tiles, resources, feedback.part(_TUNED, _INVERTED), check=check) as found:
             where = f"{resources.budget.threads} thread(s)" if scheduler is None else "the cluster"
             feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
-            points, settings = _points(job, found, feedback), {**plan.record, "stack": described_stack(stack)}
+            points = with_doubts_reported(job, found, feedback)
+            settings = {**plan.record, "stack": described_stack(stack), "relative_to": stated_zero(stack)}
             result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixel_count(tiles))
+    feedback.info(stated_zero(stack))
     _report(result, outputs, feedback)
     return result
 
@@ -156,28 +164,6 @@ def _tiles(
         tiles = tiles_in_area(reader, tiles, Outline(area), search.height_m, feedback)
     side = tile_size if tile_size % (2 * NEIGHBOURHOOD) else tile_size // 2
     return [*tiles[:-_LAST_TILES], *(part for tile in tiles[-_LAST_TILES:] for part in tile.tiles(side))]
-
-
-def _points(
-    job: InversionJob, found: Iterable[tuple[Window, Arrays]], feedback: Feedback
-) -> Iterator[Points]:
-    """Yield each tile's points, then warn of those that are doubtful or were left out."""
-    unplaced = total = at_limits = 0
-    for _, result in found:
-        points = job.points(result)
-        unplaced, total = unplaced + int(result["unplaced"]), total + len(points)
-        at_limits += int(points.at_ends(job.plan.search.height_m).sum())
-        yield points
-    if at_limits > 0.01 * total:
-        feedback.warn(
-            f"{at_limits:,} of {total:,} points lie at an end of the height range. "
-            "They may belong beyond it. Widen the range, or filter them out."
-        )
-    if unplaced:
-        feedback.warn(
-            f"{unplaced:,} scatterers were left out: at their heights they have no place on the map. "
-            "Check the viewing geometry, or narrow the height range."
-        )
 
 
 def _report(result: InversionResult, outputs: InversionOutputs, feedback: Feedback) -> None:

@@ -20,9 +20,12 @@ from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.wider_search import WiderSearch
+from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
 from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
+from tomosar_plugin.workflows.stacks.images_by_date import coverage
 
 _Table = dict[str, NDArray[Any]]
 
@@ -35,7 +38,10 @@ def inversion_needs(stack: Stack, tile_size: int) -> Needs:
 
 @dataclass(frozen=True, eq=False)
 class InversionJob:
-    """The `TileJob` of an urban run. A tile gives the columns of its points, and ``unplaced``, a count."""
+    """The `TileJob` of an urban run.
+
+    A tile gives the columns of its points, and the counts that `with_doubts_reported` adds up.
+    """
 
     stack: Stack
     plan: DetectorPlan
@@ -55,23 +61,33 @@ class InversionJob:
 
     def cost(self, tiles: Sequence[Window]) -> Cost:
         """Return the size of the cloud with its maps and scratch files, at a point for every two pixels."""
-        points, field_bytes = pixel_count(tiles) / 2, 4 * len(point_fields(self.plan.search))
+        points, field_bytes = pixel_count(tiles) / 2, 4 * len(self._fields)
         disk_bytes = points * (2 * (30 + field_bytes) + 36 + 16)
         return Cost(disk_bytes, points * (40 + field_bytes), piece=NEIGHBOURHOOD)
 
     @contextmanager
     def open(self, feedback: Feedback) -> Iterator["TileInversion"]:
         """Open the stack, and give the function that inverts a tile."""
-        fields, outline = point_fields(self.plan.search), Outline(self.area) if self.area else None
+        fields, outline = self._fields, Outline(self.area) if self.area else None
         with StackReader(self.stack) as reader:
             yield TileInversion(
-                reader, self.plan.detector(feedback), fields, self._frame(), outline, feedback
+                reader,
+                self.plan.detector(feedback),
+                WiderSearch(self.plan.orders.space),
+                fields,
+                self._frame(),
+                outline,
+                feedback,
             )
 
     def points(self, result: Arrays) -> Points:
         """Return the points in a tile's result."""
-        fields = {field.name: result[field.name] for field in point_fields(self.plan.search)}
+        fields = {field.name: result[field.name] for field in self._fields}
         return Points(**{name: result[name] for name in STANDARD_FIELDS}, fields=fields)
+
+    @property
+    def _fields(self) -> tuple[PointField, ...]:
+        return point_fields(self.plan.search, network=bool(self.stack.network))
 
     def _frame(self) -> MapFrame:
         return MapFrame(self.stack.centre, self.crs, self.vertical_datum)
@@ -87,6 +103,7 @@ class TileInversion:
 
     reader: StackReader
     detector: GlrtDetector
+    wider: WiderSearch
     fields: Sequence[PointField]
     frame: MapFrame
     outline: Outline | None
@@ -96,13 +113,21 @@ class TileInversion:
         """Return the tile's points within the outline, and how many have no place on the map."""
         read = self.reader.read(tile.read)
         index = np.arange(tile.read.rows * tile.read.columns).reshape(tile.read.shape)
-        tables = []
+        tables, unexplained = [], []
         for block in tile.write.tiles(NEIGHBOURHOOD):
             self.feedback.check()
             pixels = index[tile.within(block)].ravel()
-            found = self.detector.detect(read.samples[pixels], read.kz[pixels], np.zeros_like(pixels))
+            found, suspects = block_scatterers(self.detector, self.reader, block, read.take(pixels))
             tables.append(self._table(found, block))
-        return self._geocode({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
+            unexplained.append(suspects)
+        points = self._geocode(
+            {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        )
+        samples, kz = (
+            np.concatenate([getattr(each, name) for each in unexplained]) for name in ("samples", "kz")
+        )
+        own = read.samples[index[tile.within(tile.write)].ravel()]
+        return {**points, "coverage": coverage(own), "beyond": self.wider.beyond(samples, kz)}
 
     def _table(self, found: Scatterers, block: Window) -> _Table:
         """Return a row for each scatterer."""
@@ -117,6 +142,8 @@ class TileInversion:
             if field.source:
                 values = getattr(found, field.source)
                 table[field.name] = values[pixel] if values.ndim == 1 else values[pixel, rank]
+        if network := self.reader.stack.network:
+            table["network_part"] = network.at(network.part, table["row"], table["column"], nearest=True)
         return table
 
     def _geocode(self, table: _Table) -> Arrays:

@@ -26,6 +26,7 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import Needs
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
+from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _RENAMED = {"velocity": "mean_velocity", "velocity_std": "mean_velocity_std"}
@@ -77,7 +78,7 @@ def cloud_to_points(
     feedback, source = feedback or Feedback(), CloudSource(cloud)
     source.require("row", "column", "height_above_ref", "amplitude")
     if stack is not None:
-        stack = as_stack(stack, feedback)
+        stack = levelled(as_stack(stack, feedback))
         _check_stack(source, stack)
     target = check_output(output, suffixes=(".gpkg",), inputs=[source.path, *(stack.files if stack else ())])
     check_replaceable(target, "points")

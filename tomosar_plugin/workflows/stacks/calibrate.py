@@ -19,12 +19,15 @@ from tomosar_plugin.calibration.ps import (
 )
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.records.feedback import Feedback, NoProgress
+from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.feedback import Feedback, NoProgress, repeats_warnings
 from tomosar_plugin.records.places import Area, ReferencePoint
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import MapGeometry
 from tomosar_plugin.records.stack_sources import LevelTerrain
+from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.feasibility import check_kz, search_space
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.workflows.running.budget import (
@@ -38,8 +41,10 @@ from tomosar_plugin.workflows.running.budget import (
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
+from tomosar_plugin.workflows.stacks.calibration_findings import describe_zero, lasting_warnings, report_fit
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
+from tomosar_plugin.workflows.stacks.images_by_date import coverage, levelled, warn_of_coverage
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
 from tomosar_plugin.workflows.stacks.stack_health import warn_before_calibrating
@@ -53,10 +58,8 @@ from tomosar_plugin.workflows.stacks.stack_layer import (
     layer_seconds,
 )
 
-_POOR_COHERENCE = 0.7
-_POOR_RESIDUAL_RAD = 1.0
 
-
+@repeats_warnings
 def calibrate(
     stack: Stack | str | os.PathLike[str],
     search: Search,
@@ -66,6 +69,7 @@ def calibrate(
     exclude_dates: Iterable[date | str] = (),
     area: Area | None = None,
     smoothing_m: float | None = None,
+    level_gains: bool = True,
     threads: int | None = None,
     memory_mb: float | None = None,
     feedback: Feedback | None = None,
@@ -85,6 +89,7 @@ def calibrate(
         area: Calibrate only the pixels that image this area. The new stack covers no others.
         smoothing_m: The screen's scale on the ground: the standard deviation of a Gaussian. If None,
             the scale that best predicts held-out points is used. It is at least 1/255 of the scene's length.
+        level_gains: Whether to estimate each image's gain, and remove it too.
         threads: How many to use. All cores, if None. The result is the same for any number.
         memory_mb: The most memory that the work may add to the process. If None, what the threads need.
         feedback: Receives the log and the progress, and may cancel.
@@ -109,7 +114,7 @@ def calibrate(
     target = check_layer_output(output, replace(stack, path=None).files)
     if stack.screen:
         feedback.info("The stack is already calibrated. A new calibration will replace that one.")
-    stack = without_dates(replace(stack, screen=None), exclude_dates, feedback)
+    stack = without_dates(stack.uncalibrated, exclude_dates, feedback)
     warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
     with (
@@ -119,6 +124,7 @@ def calibrate(
     ):
         seconds = _seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
         announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
+        stack = levelled(stack, feedback, wanted=level_gains)
         with StackReader(stack) as reader:
             space = _checked_space(reader, search, reference_point, feedback)
             candidates = _candidates(reader, budget.threads, feedback.part(0, 0.3))
@@ -133,14 +139,13 @@ def calibrate(
             smoothing_m=smoothing_m,
             follow_ground=not isinstance(stack.terrain, LevelTerrain),
             reference=reference,
+            seam_normals=_seam_normals(stack),
             run=_threaded(budget.threads, feedback),
         )
         if calibration.tie:
             report_tie(calibration.tie, search, feedback)
-        _report(calibration, stack, feedback)
-        _warn_of_fit(calibration, smoothing_m, stack, feedback)
-        screen = replace(calibration.screen, first_row=window.row, first_column=window.column)
-        calibrated = replace(stack, screen=screen)
+        report_fit(calibration, smoothing_m, stack, feedback)
+        calibrated = _calibrated(stack, calibration, search, reference_point, feedback)
         if source := current_layer(calibrated):
             return copy_stack_layer(calibrated, source, target, feedback.part(0.8, 1))
         return draw_stack_layer(calibrated, target, budget.threads, feedback.part(0.8, 1))
@@ -176,8 +181,46 @@ def _checked_space(
 def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Candidates:
     cell = cell_size(reader.stack.window)
     tiles = candidate_tiles(reader.stack.window, cell, reader.stack.image_count)
-    return joined(
-        map_tiles(lambda tile: pick_candidates(reader.read(tile), tile, cell), tiles, feedback, threads)
+
+    def pick(window: Window) -> tuple[Candidates, Integers]:
+        tile = reader.read(window)
+        return pick_candidates(tile, window, cell), coverage(tile.samples)
+
+    parts, counts = zip(*map_tiles(pick, tiles, feedback, threads), strict=True)
+    warn_of_coverage(reader.stack, np.sum(counts, axis=0), feedback)
+    return joined(parts)
+
+
+def _seam_normals(stack: Stack) -> list[Floats]:
+    """Return the directions in which bursts and swaths follow each other, in rows and columns."""
+    normals = list(np.eye(2))
+    if isinstance(stack.geometry, MapGeometry):
+        heading = np.radians(stack.geometry.viewing.heading_deg)
+        for north, east in ((np.cos(heading), np.sin(heading)), (-np.sin(heading), np.cos(heading))):
+            normal = np.array([-north, east]) * stack.pixel_size_m
+            normals.append(normal / np.linalg.norm(normal))
+    return normals
+
+
+def _calibrated(
+    stack: Stack, calibration: Calibration, search: Search, point: ReferencePoint | None, feedback: Feedback
+) -> Stack:
+    """Return the stack with its screens and its network's maps, and say what it is relative to."""
+    row, column = stack.window.row, stack.window.column
+    maps = calibration.maps
+    network = replace(
+        maps,
+        first_row=row,
+        first_column=column,
+        velocity_mm_yr=maps.velocity_mm_yr * bool(search.velocity_mm_yr),
+        zero=describe_zero(calibration, stack, point),
+        warnings=lasting_warnings(calibration, stack, search),
+    )
+    feedback.info(network.zero)
+    for warning in network.warnings:
+        feedback.warn(warning)
+    return replace(
+        stack, screen=replace(calibration.screen, first_row=row, first_column=column), network=network
     )
 
 
@@ -186,41 +229,3 @@ def _threaded(threads: int, feedback: Feedback) -> Runner:
         return map_tiles(work, pieces, NoProgress(feedback), threads)
 
     return run
-
-
-def _report(calibration: Calibration, stack: Stack, feedback: Feedback) -> None:
-    feedback.info(
-        f"The screens rest on {len(calibration.pixels):,} persistent scatterers and are smoothed over "
-        f"{calibration.smoothing_m:.0f} m."
-    )
-    if calibration.islands > 1:
-        feedback.info(
-            f"The points form {calibration.islands} separate islands. Each is tied to its own ground, so "
-            "any motion is measured within an island only."
-        )
-    feedback.info(
-        f"Median coherence of the persistent scatterers: {calibration.coherence_before:.3f} before, "
-        f"{calibration.coherence_after:.3f} after."
-    )
-    for day, residual_rad in sorted(zip(stack.timing.dates, calibration.residual_rad, strict=True)):
-        feedback.info(f"Residual phase on {day}: {residual_rad:.2f} rad.")
-        if residual_rad > _POOR_RESIDUAL_RAD:
-            feedback.warn(
-                f"The image of {day} is mostly noise at the persistent scatterers. Check its "
-                "co-registration and baseline, or exclude that date."
-            )
-
-
-def _warn_of_fit(calibration: Calibration, asked_m: float | None, stack: Stack, feedback: Feedback) -> None:
-    finest_m = Scene(stack.window.shape, stack.pixel_size_m).finest_scale_m
-    if asked_m is not None and asked_m < finest_m:
-        feedback.warn(
-            f"The smoothing distance was raised from {asked_m:g} to {finest_m:.0f} m, the finest that the "
-            "screens of a scene this large can hold. For finer ones, calibrate a smaller area."
-        )
-    if calibration.coherence_after < _POOR_COHERENCE:
-        finer = "a shorter smoothing distance" if calibration.smoothing_m > finest_m else "a smaller area"
-        feedback.warn(
-            f"The coherence is still low after calibration. Try {finer}, and let the search include the "
-            "motion that the scene has."
-        )

@@ -30,6 +30,9 @@ _PATCHES_PER_SIDE = 3
 _CELL = 4
 _USUAL_HEIGHTS_M = (-30.0, 120.0)
 
+MISREAD = ("The stack looks upside down", "The flattening looks wrong")
+"""How the warnings start after which a wider search is no remedy."""
+
 _LOST = {
     "none": "no phase",
     "ellipsoid": "the flat-earth phase",
@@ -142,7 +145,7 @@ def _generous_space(kz: Floats, timing: Timing, search: Search) -> Space:
 
 def _sample(reader: StackReader, feedback: Feedback) -> Sample:
     stack = reader.stack
-    patches = _patches(stack.window, stack.image_count)
+    patches = sample_patches(stack.window, stack.image_count)
     parts = [pick_candidates(reader.read(patch), patch, _CELL) for patch in patches]
 
     def read_again(variant: Stack) -> Candidates:
@@ -172,10 +175,10 @@ def _ground(reader: StackReader, pixels: Integers) -> Ground:
 def _same_pixels(reader: StackReader, patch: Window, points: Candidates, feedback: Feedback) -> Candidates:
     feedback.check()
     index = (points.pixels - np.array([patch.row, patch.column])) @ np.array([patch.columns, 1])
-    return points._replace(phasors=unit(reader.read(patch).samples[index]))
+    return points._replace(phasors=unit(reader.read(patch).samples[index]) * (points.phasors != 0))
 
 
-def _patches(window: Window, images: int) -> list[Window]:
+def sample_patches(window: Window, images: int) -> list[Window]:
     """Return the middles of equal parts of a window, which fill it if it is small."""
     pixels = min(_MOST_PIXELS, _MOST_SAMPLES // images) // _PATCHES_PER_SIDE**2
     most_rows = max(math.isqrt(pixels), pixels * _PATCHES_PER_SIDE // window.columns)

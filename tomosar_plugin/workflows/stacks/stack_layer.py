@@ -100,6 +100,7 @@ class _Layer:
         self._reader, self._stack, self._threads = reader, reader.stack, threads
         self._staged, self._target = staged, target
         self._samples: list[Floats] = []
+        self._seen = np.zeros(reader.stack.image_count, bool)
 
     def write_from_map(self, geometry: MapGeometry, feedback: Feedback) -> None:
         window = self._stack.window
@@ -174,24 +175,19 @@ class _Layer:
         for found in map_tiles(partial(self._measure, terrain=terrain), tiles, feedback, self._threads):
             self._samples.append(found[1][np.isfinite(found[1])][::stride].copy())
             yield found
-        if not any(map(len, self._samples)):
+        if not self._seen.all():
             raise InputError(
-                f"No pixel has data in all {self._stack.image_count} images{self._emptiest()}. "
-                "Leave out empty images, and check that the others overlap."
+                f"No pixel has data in all {self._stack.image_count} images: that of "
+                f"{self._stack.label(int(self._seen.argmin()))} is empty. Leave out empty images."
             )
 
     def _measure(self, tile: Window, *, terrain: bool) -> tuple[Window, Floats, Floats]:
-        amplitude = abs(self._reader.stored.read(tile)).mean(axis=0).reshape(tile.shape)
+        amplitudes = abs(self._reader.stored.read(tile))
+        self._seen[amplitudes.any(axis=1)] = True
+        with np.errstate(invalid="ignore"):
+            amplitude = amplitudes.sum(axis=0) / (amplitudes > 0).sum(axis=0, dtype=np.float32)
         terrain_m = self._reader.surface_m(*np.mgrid[tile.slices]) if terrain else np.empty(0)
-        return tile, np.where(amplitude > 0, amplitude, np.nan), terrain_m
-
-    def _emptiest(self) -> str:
-        """Name the first image that is wholly empty, if there is one."""
-        tiles = self._stack.window.tiles(BLOCK)
-        for index, image in self._reader.stored.images.items():
-            if all(image.read(tile, np.empty(tile.shape, np.complex64)).all() for tile in tiles):
-                return f": that of {self._stack.label(index)} is empty"
-        return ""
+        return tile, amplitude.reshape(tile.shape), terrain_m
 
 
 def _within(tile: Window, window: Window) -> Window:
@@ -205,7 +201,7 @@ def current_layer(stack: Stack) -> Path | None:
     if layer is None or not our_styles(layer):
         return None
     try:
-        same = replace(read_stack_layer(layer), screen=None) == replace(stack, screen=None)
+        same = read_stack_layer(layer).uncalibrated == stack.uncalibrated
         changed_ns = max(file.stat().st_mtime_ns for file in replace(stack, headers=()).files)
         return layer if same and changed_ns <= layer.stat().st_mtime_ns else None
     except (InputError, OSError):

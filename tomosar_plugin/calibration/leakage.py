@@ -1,0 +1,30 @@
+"""How much atmosphere passes for height and motion.
+
+The share of the atmosphere that happens to follow the baselines or the dates cannot be told from height or
+motion, so it is in no screen. But the atmosphere is independent from date to date, so that share is as
+strong as any other, and the screens tell its variance.
+"""
+
+import numpy as np
+from scipy.fft import dctn, idctn
+
+from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.signal.steering import Space
+
+
+def unwrapped_rad(phasors: Complexes) -> Floats:
+    """Return the least-squares unwrapped phase of smooth (images, rows, columns), with a mean of zero."""
+    down = np.angle(phasors[:, 1:] * phasors[:, :-1].conj())
+    across = np.angle(phasors[:, :, 1:] * phasors[:, :, :-1].conj())
+    curvature = np.diff(down, axis=1, prepend=0, append=0) + np.diff(across, axis=2, prepend=0, append=0)
+    rows, columns = (2 * np.cos(np.pi * np.arange(count) / count) - 2 for count in phasors.shape[1:])
+    eigenvalues = np.add.outer(rows, columns).astype(np.float32)
+    eigenvalues[0, 0] = np.inf
+    return np.asarray(idctn(dctn(curvature.astype(np.float32), axes=(1, 2)) / eigenvalues, axes=(1, 2)))
+
+
+def variance_rad2(air_rad: Floats, space: Space) -> Floats:
+    """Return the variance in one image of (points, images), from what height and motion cannot explain."""
+    basis = np.linalg.qr(np.vstack([np.ones(space.images), space.centred_rates]).T)[0]
+    left_rad = air_rad - air_rad @ basis @ basis.T
+    return np.asarray(np.sum(left_rad**2, axis=1) / (space.images - basis.shape[1]))

@@ -1,0 +1,63 @@
+"""One block's scatterers, with what the stack's calibration knows of the place."""
+
+import numpy as np
+
+from tomosar_plugin.calibration.arcs import sensitivity
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.network_maps import NetworkMaps
+from tomosar_plugin.records.scatterers import Scatterers, std_name
+from tomosar_plugin.records.stack import StackTile
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.wider_search import unexplained
+
+_ROOMY_SHARE = 0.5
+"""The ground may move by this share of an end of the velocity range before the range follows it."""
+
+
+def block_scatterers(
+    detector: GlrtDetector, reader: StackReader, block: Window, pixels: StackTile
+) -> tuple[Scatterers, StackTile]:
+    """Return a block's scatterers, and a few pixels that may hold one beyond the search."""
+    rows, columns = np.mgrid[block.slices].reshape(2, -1)
+    network, centre_mm_yr = reader.stack.network, np.zeros(len(rows))
+    if network and "velocity_mm_yr" in detector.axes:
+        centre_mm_yr = _search_centre(
+            network.at(network.velocity_mm_yr, rows, columns), detector.space.bounds[1]
+        )
+    if centre_mm_yr.any():
+        turns = np.exp(-1j * np.outer(centre_mm_yr, detector.space.centred_rates[1])).astype(np.complex64)
+        pixels = StackTile(pixels.samples * turns, pixels.kz)
+    found = detector.detect(pixels.samples, pixels.kz, np.zeros(len(rows), int), block.shape)
+    if found.velocity_mm_yr is not None:
+        found.velocity_mm_yr[:] += centre_mm_yr[:, None]
+    found.height_std_m[:] = np.hypot(found.height_std_m, _within_pixel_m(reader, block))
+    if network:
+        _add_atmosphere(found, detector, network, block, pixels.kz)
+    return found, pixels.take(unexplained(pixels.samples, found))
+
+
+def _search_centre(ground_mm_yr: Floats, span: Floats) -> Floats:
+    """Return the velocity from which the range counts: the least that keeps the ground well within it."""
+    roomy = np.clip(ground_mm_yr, *_ROOMY_SHARE * span)
+    return np.asarray((ground_mm_yr - roomy) * (span[0] < 0 < span[1]))
+
+
+def _within_pixel_m(reader: StackReader, block: Window) -> float:
+    """Return the error in height of putting a scatterer at its pixel's middle range, wherever it is."""
+    sine = float(np.nan_to_num(1 / reader.locate(block.row, block.column, 1.0).elevation_m, nan=0.6))
+    return float(reader.stack.pixel_size_m[1] * sine * np.sqrt(max(1 - sine**2, 0) / 12))
+
+
+def _add_atmosphere(
+    found: Scatterers, detector: GlrtDetector, network: NetworkMaps, block: Window, kz: Floats
+) -> None:
+    """Add to the stated errors the atmosphere that passes for height and motion."""
+    space, (rows, columns) = detector.space, np.mgrid[block.slices].reshape(2, -1)
+    scale = space.rates[0].std() / np.maximum(kz.std(axis=1), 1e-12)
+    height_rad = network.at(network.height_phase_rad, rows, columns) * scale
+    motion_rad = network.at(network.motion_phase_rad, rows, columns)
+    for axis, per_rad in zip(detector.axes, sensitivity(space), strict=True):
+        stds = getattr(found, std_name(axis))
+        stds[:] = np.hypot(stds, per_rad * (height_rad if axis == "height_m" else motion_rad)[:, None])
