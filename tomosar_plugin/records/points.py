@@ -52,6 +52,7 @@ _FIELDS = (
     PointField("amplitude", "Magnitude (unit of the images)", "amplitude"),
     PointField("snr_db", "Signal to noise per image (dB)", "snr_db"),
     PointField("coherence", "Phase fit of the pixel (0 to 1)", "coherence"),
+    PointField("looks", "Looks that support the point", "looks", "neighbours"),
     PointField("network_part", "Part with one zero (from 1)", axis="network", dtype="uint16"),
 )
 UNITS = {field.name: field.unit for field in _FIELDS}
@@ -60,9 +61,11 @@ MOTIONS = tuple(field.name for field in _FIELDS if field.axis and field.source =
 STANDARD_FIELDS = ("x", "y", "z", "return_number", "number_of_returns")
 
 
-def point_fields(search: Search, *, network: bool = False) -> tuple[PointField, ...]:
-    """Return the extra fields of a cloud found in `search`, in a stack with or without a `network`."""
-    present = {None, *search.spans, "network" if network else None}
+def point_fields(
+    search: Search, *, network: bool = False, neighbours: bool = False
+) -> tuple[PointField, ...]:
+    """Return the extra fields of a cloud found in `search`, with or without a `network` and `neighbours`."""
+    present = {None, *search.spans, "network" if network else None, "neighbours" if neighbours else None}
     return tuple(field for field in _FIELDS if field.axis in present)
 
 

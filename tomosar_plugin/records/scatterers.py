@@ -29,6 +29,7 @@ class Scatterers:
         seasonal_std_mm: One standard deviation of the seasonal amplitude.
         thermal_mm_per_c: Motion per degree, positive towards the sensor when warmer.
         thermal_std_mm_per_c: One standard deviation of it.
+        looks: How many looks support the scatterer. None unless the method uses the neighbours.
     """
 
     count: Integers
@@ -43,6 +44,7 @@ class Scatterers:
     seasonal_std_mm: Floats | None = None
     thermal_mm_per_c: Floats | None = None
     thermal_std_mm_per_c: Floats | None = None
+    looks: Floats | None = None
 
     @classmethod
     def none(cls, pixels: int, most: int, axes: Iterable[str]) -> "Scatterers":

@@ -28,6 +28,11 @@ class Method(NamedTuple):
         """What users may set."""
         return self.solver.options
 
+    @property
+    def halo(self) -> int:
+        """How many pixels around a block its detector needs. 0 if it inverts each pixel alone."""
+        return int(getattr(self.detector, "halo", 0))
+
 
 METHODS = {
     method.name: method

@@ -14,14 +14,15 @@ from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.products.series import displacements_mm, residual_phases
 from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, WarnOnce
 from tomosar_plugin.records.inspection import Inspection
 from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack, StackTile
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
-from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
+from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
@@ -74,10 +75,14 @@ def inspect_pixel(
             raise InputError(f"The pixel in row {row}, column {column} has no data. Choose another.")
         around = None if len(search.spans) > 1 else reader.read(_around(stack, row, column))
         settings = _settings(record, feedback)
-        detector = prepare_detector(kz_samples, stack.timing, search, feedback=feedback, **settings)
+        once = WarnOnce(feedback)
+        plan = plan_detector(kz_samples, stack.timing, search, feedback=once, **settings)
+        window = block.grown(plan.halo, plan.halo).clipped(stack.window)
+        read = reader.read(window) if plan.halo else tile
+        surroundings = Surroundings(read.samples, read.kz, window, block)
         feedback.check()
         with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
-            found = _of_pixel(block_scatterers(detector, reader, block, tile)[0], index)
+            found = _of_pixel(block_scatterers(plan.detector(once), reader, surroundings)[0], index)
     pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
     positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))
     motion = positions[:, 1:] @ stack.timing.motion_rates(search)

@@ -10,6 +10,7 @@ from tomosar_plugin.records.scatterers import Scatterers, std_name
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.surroundings import NeighbourDetector, Surroundings
 from tomosar_plugin.urban.wider_search import unexplained
 
 _ROOMY_SHARE = 0.5
@@ -17,10 +18,11 @@ _ROOMY_SHARE = 0.5
 
 
 def block_scatterers(
-    detector: GlrtDetector, reader: StackReader, block: Window, pixels: StackTile
+    detector: GlrtDetector, reader: StackReader, around: Surroundings
 ) -> tuple[Scatterers, StackTile]:
     """Return a block's scatterers, and a few pixels that may hold one beyond the search."""
-    rows, columns = np.mgrid[block.slices].reshape(2, -1)
+    block, own = around.block, around.own
+    rows, columns = np.mgrid[around.window.slices].reshape(2, -1)
     network, centre_mm_yr = reader.stack.network, np.zeros(len(rows))
     if network and "velocity_mm_yr" in detector.axes:
         centre_mm_yr = _search_centre(
@@ -28,10 +30,14 @@ def block_scatterers(
         )
     if centre_mm_yr.any():
         turns = np.exp(-1j * np.outer(centre_mm_yr, detector.space.centred_rates[1])).astype(np.complex64)
-        pixels = StackTile(pixels.samples * turns, pixels.kz)
-    found = detector.detect(pixels.samples, pixels.kz, np.zeros(len(rows), int), block.shape)
+        around = around._replace(samples=around.samples * turns)
+    pixels = StackTile(around.samples, around.kz).take(own)
+    if isinstance(detector, NeighbourDetector):
+        found = detector.detect_among(around)
+    else:
+        found = detector.detect(pixels.samples, pixels.kz, np.zeros(len(own), int), block.shape)
     if found.velocity_mm_yr is not None:
-        found.velocity_mm_yr[:] += centre_mm_yr[:, None]
+        found.velocity_mm_yr[:] += centre_mm_yr[own, None]
     found.height_std_m[:] = np.hypot(found.height_std_m, _within_pixel_m(reader, block))
     if network:
         _add_atmosphere(found, detector, network, block, pixels.kz)

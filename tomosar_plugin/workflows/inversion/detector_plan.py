@@ -68,6 +68,11 @@ class DetectorPlan:
         """All that decides the scatterers of given pixels. The record names the model by its weights."""
         return self.kz_samples, self.record, self.thresholds, self.orders.extra_starts
 
+    @property
+    def halo(self) -> int:
+        """How many pixels around a block the detector needs. With any, it is a `NeighbourDetector`."""
+        return method_named(self.method).halo
+
     def detector(self, feedback: Feedback) -> GlrtDetector:
         """Return the method, ready to invert. Nothing is tuned, trained or simulated."""
         make_solver = partial(

@@ -65,6 +65,7 @@ class InversionOutputs:
         rasters: bool,
         cell_size_m: float | None,
         feedback: Feedback,
+        neighbours: bool = False,
     ) -> None:
         self._inputs = stack.files
         self.cloud = check_cloud_output(output, self._inputs)
@@ -79,7 +80,7 @@ class InversionOutputs:
         self._cell_size_m = _cell_size_m(stack, cell_size_m)
         self.frame = MapFrame(stack.centre, crs, vertical_datum)
         self.frame.warn_if_foreign(feedback)
-        self.fields = point_fields(search, network=bool(stack.network))
+        self.fields = point_fields(search, network=bool(stack.network), neighbours=neighbours)
 
     def write(
         self, batches: Iterable[Points], settings: Mapping[str, Any], feedback: Feedback, *, pixels: int

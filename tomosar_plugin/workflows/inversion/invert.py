@@ -13,6 +13,7 @@ from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
+from tomosar_plugin.urban.methods import method_named
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.doubts import with_doubts_reported
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
 
 _TUNED, _INVERTED = 0.1, 0.95
 """The progress at the end of each stage."""
-_HALO = 0
-"""Noise is estimated within blocks that no tile cuts, so a tile needs no neighbours."""
 _LAST_TILES = 6
 
 
@@ -117,6 +116,7 @@ def invert(
         rasters=rasters,
         cell_size_m=cell_size_m,
         feedback=feedback,
+        neighbours=method_named(method).halo > 0,
     )
     needs = inversion_needs(stack, tile_size)
     with (
@@ -144,7 +144,8 @@ def invert(
         # Detect and geocode tile by tile. The points go to the cloud as they come, and the maps follow.
         job = InversionJob(stack, plan, area, crs, vertical_datum)
         check = partial(warn_if_unhealthy, reader, search, feedback)
-        with run_tiled(job, _HALO, tiles, resources, feedback.part(_TUNED, _INVERTED), check=check) as found:
+        inverting = feedback.part(_TUNED, _INVERTED)
+        with run_tiled(job, job.halo, tiles, resources, inverting, check=check) as found:
             where = f"{resources.budget.threads} thread(s)" if scheduler is None else "the cluster"
             feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
             points = with_doubts_reported(job, found, feedback)

@@ -20,6 +20,7 @@ from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.urban.wider_search import WiderSearch
 from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
@@ -54,6 +55,11 @@ class InversionJob:
         """The stack's pixels."""
         return self.stack.window
 
+    @property
+    def halo(self) -> int:
+        """How many pixels around a tile are read with it."""
+        return self.plan.halo
+
     @cached_property
     def key(self) -> str:
         """A digest of all that decides the points."""
@@ -87,7 +93,7 @@ class InversionJob:
 
     @property
     def _fields(self) -> tuple[PointField, ...]:
-        return point_fields(self.plan.search, network=bool(self.stack.network))
+        return point_fields(self.plan.search, network=bool(self.stack.network), neighbours=self.halo > 0)
 
     def _frame(self) -> MapFrame:
         return MapFrame(self.stack.centre, self.crs, self.vertical_datum)
@@ -97,7 +103,7 @@ class InversionJob:
 class TileInversion:
     """Reads, inverts and geocodes tiles. Threads may share it.
 
-    The detector gets one neighbourhood at a time. So its input is the same for any tile size, down
+    The detector gets one block at a time, with its halo. So its input is the same for any tile size, down
     to the rounding of its matrix products, and a cancel need not wait for the end of a tile.
     """
 
@@ -116,8 +122,10 @@ class TileInversion:
         tables, unexplained = [], []
         for block in tile.write.tiles(NEIGHBOURHOOD):
             self.feedback.check()
-            pixels = index[tile.within(block)].ravel()
-            found, suspects = block_scatterers(self.detector, self.reader, block, read.take(pixels))
+            window = block.grown(*tile.halo).clipped(tile.read)
+            pixels = read.take(index[tile.within(window)].ravel())
+            around = Surroundings(pixels.samples, pixels.kz, window, block)
+            found, suspects = block_scatterers(self.detector, self.reader, around)
             tables.append(self._table(found, block))
             unexplained.append(suspects)
         points = self._geocode(

@@ -1,0 +1,39 @@
+"""A block with the pixels around it, and the detectors that use them."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.records.window import Window
+
+
+class Surroundings(NamedTuple):
+    """A block grown by a halo and clipped to the stack's window. It is the same for any tile size.
+
+    Attributes:
+        samples: complex64, (pixels of `window`, images), row by row. Zero on the dates that a pixel lacks.
+        kz: In rad/m, float32, likewise.
+        window: Where these pixels lie in the whole image.
+        block: The part of `window` whose scatterers are wanted.
+    """
+
+    samples: Complexes
+    kz: Floats
+    window: Window
+    block: Window
+
+    @property
+    def own(self) -> Integers:
+        """The index of the block's pixels, row by row."""
+        rows, columns = np.mgrid[self.block.slices].reshape(2, -1)
+        return np.asarray((rows - self.window.row) * self.window.columns + columns - self.window.column)
+
+
+@runtime_checkable
+class NeighbourDetector(Protocol):
+    """A detector that uses the neighbours. Its plan's `halo` says how many it is given."""
+
+    def detect_among(self, around: Surroundings) -> Scatterers:
+        """Return the scatterers of the block's own pixels, with their `looks`."""
