@@ -9,7 +9,7 @@ from qgis.core import QgsProcessingParameterDefinition, QgsProcessingParameterEn
 import tomosar_plugin as ts
 from tomosar_plugin.records.conditions import CITY_IMAGES, typical_conditions
 
-from ..parameters import Call, Choice, Choices, Number, Parameter
+from ..parameters import Call, Choice, Choices, Number, Parameter, Switch
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import MEMORY, STACK_OUTPUT, THREADS
@@ -30,6 +30,10 @@ TYPICAL = {
     tr("Atmosphere"): "atmosphere",
     tr("River whose far shore sinks by 5 mm/yr"): "river",
     tr("Seam on the last third of the dates"): "seam",
+    tr("A building that settles by 20 mm midway"): "settlement",
+    tr("A building that is built midway"): "new building",
+    tr("A building that is demolished midway"): "demolition",
+    tr("Ground that moves east by 10 mm/yr"): "eastward motion",
 }
 
 
@@ -53,6 +57,15 @@ CONDITIONS = _OptionalChoices(
     advanced=True,
 )
 SETTINGS = {
+    "realistic": Switch(
+        "REALISTIC",
+        tr("Realistic city"),
+        tr(
+            "Images the city as a radar does: echoes spread over neighbouring pixels, and roofs and ground "
+            "are weak and partly decorrelate. Otherwise every scatterer is an ideal point."
+        ),
+        default=False,
+    ),
     "blocks": Number(
         "BLOCKS",
         tr("Blocks along each side"),
@@ -69,6 +82,21 @@ SETTINGS = {
         minimum=3,
         decimals=0,
     ),
+    "single_pass": Switch(
+        "SINGLE_PASS",
+        tr("Single-pass images"),
+        tr("Nothing in the city moves or decorrelates, as in single-pass pairs. Try it with six images."),
+        default=False,
+        advanced=True,
+    ),
+    "baseline_span_m": Number(
+        "BASELINE_SPAN",
+        tr("Baseline span (m)"),
+        tr("How far apart the city's tracks may lie. If not set, 300 m."),
+        optional=True,
+        minimum=1,
+        advanced=True,
+    ),
     "seed": Number(
         "SEED",
         tr("Random seed"),
@@ -81,6 +109,19 @@ SETTINGS = {
     "threads": THREADS,
     "memory_mb": MEMORY,
 }
+SLOPES = [
+    Number(
+        name,
+        label,
+        tr("If either slope is set, the city's ground is a plane. Otherwise it rolls gently."),
+        optional=True,
+        advanced=True,
+    )
+    for name, label in (
+        ("SLOPE_EAST", tr("Rise of the ground to the east (degrees)")),
+        ("SLOPE_NORTH", tr("Rise of the ground to the north (degrees)")),
+    )
+]
 OUTPUT = replace(STACK_OUTPUT, help=tr("The stack layer. Its images and its truth are written beside it."))
 
 
@@ -99,11 +140,13 @@ class SimulateStack(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [SCENE, *SETTINGS.values(), CONDITIONS, OUTPUT]
+        return [SCENE, *SETTINGS.values(), *SLOPES, CONDITIONS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the images, their truth and the stack layer."""
         settings, output = call.read({"scene": SCENE, **SETTINGS}), OUTPUT.read(call)
+        if (slopes := [slope.read(call) for slope in SLOPES]) != [None, None]:
+            settings["slope_deg"] = tuple(slope or 0.0 for slope in slopes)
         if names := [TYPICAL[label] for label in CONDITIONS.read(call)]:
             images = settings["image_count"] or CITY_IMAGES
             settings["conditions"] = typical_conditions(names, images, settings["blocks"])

@@ -8,7 +8,7 @@ from pyproj import Geod
 import tomosar_plugin as ts
 from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.simulation.city import Building
+from tomosar_plugin.simulation.building import Building
 
 VIEWS = {
     "ascending": {},

@@ -1,5 +1,6 @@
 import itertools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -189,7 +190,7 @@ def test_a_river_holds_only_noise_and_its_far_shore_sinks():
 
 def test_all_conditions_together_do_not_depend_on_threads(tmp_path, monkeypatch):
     monkeypatch.setattr("tomosar_plugin.workflows.stacks.simulate_stack.BLOCK", 64)
-    conditions = typical_conditions(typical_settings(5, 3), 5, 3)
+    conditions = replace(typical_conditions(typical_settings(5, 3), 5, 3), river_m=10)
     for threads in (1, 3):
         output = tmp_path / f"{threads}.tif"
         ts.simulate_stack(output, blocks=3, image_count=5, conditions=conditions, threads=threads)

@@ -15,7 +15,7 @@ from tomosar_plugin.io.rasters.raster import RasterWriter
 from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.simulation.city import Building
+from tomosar_plugin.simulation.building import Building
 from tomosar_plugin.simulation.city_imaging import CityImager, ImagedTile
 from tomosar_plugin.simulation.demo_forest import TRUTHS, DemoForest
 
@@ -33,7 +33,15 @@ _TRUTH_FORMATS = {
     "snr_db": "%.1f",
     "scatterers_in_pixel": "%d",
     "building": "%d",
+    "surface": "%d",
+    "coherence": "%.2f",
+    "up_mm_yr": "%.3f",
+    "east_mm_yr": "%.3f",
+    "step_mm": "%.3f",
+    "first_image": "%d",
+    "last_image": "%d",
 }
+_TRUTH_LINE = ",".join(_TRUTH_FORMATS.values()) + "\n"
 
 TRACKS, KZ, DEM = "tracks.tif", "kz.tif", "dem.tif"
 FOREST_FILES = (TRACKS, KZ, DEM, *(f"true_{name}.tif" for name in TRUTHS))
@@ -111,7 +119,7 @@ def write_city(
             table = np.column_stack([tile.truth[name] for name in _TRUTH_FORMATS])
             for lines in np.array_split(table, 1 + len(table) // _LINES_AT_ONCE):
                 feedback.check()
-                np.savetxt(truth, lines, list(_TRUTH_FORMATS.values()), ",")
+                truth.write(_TRUTH_LINE * len(lines) % tuple(lines.ravel().tolist()))
 
 
 def _write_table(files: CityFiles, imager: CityImager) -> None:
@@ -150,12 +158,21 @@ def _write_dem(path: Path, imager: CityImager, tags: Mapping[str, str]) -> None:
 
 def _feature(building: Building, imager: CityImager) -> dict[str, object]:
     ring = imager.degrees(*building.corners_m).T.round(8).tolist()
+    standing = np.flatnonzero(imager.city.standing(building.id, len(imager.dates)))
+    settlement_mm = imager.city.settlement_mm(building.id)
+    start, end = (day.isoformat() if settlement_mm else None for day in imager.settling_dates)
     return {
         "type": "Feature",
         "properties": {
             "building": building.id,
             "height_m": building.height_m,
             "ground_ellipsoid_m": round(building.base_m[2], 3),
+            "ridge_m": building.ridge_m,
+            "first_image": int(standing[0]),
+            "last_image": int(standing[-1]),
+            "settlement_mm": settlement_mm,
+            "settles_from": start,
+            "settles_until": end,
         },
         "geometry": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
     }

@@ -10,6 +10,8 @@ from tomosar_plugin.records.settings import check_count, check_number
 DECAY_LAWS = ("exponential", "gaussian", "random-walk")
 CITY_IMAGES = 30
 """How many images the city has unless told."""
+BASELINE_SPAN_M = 300.0
+"""How far apart its tracks may lie unless told."""
 
 _NUMBERS = {
     "farmland_share": (0, 1),
@@ -20,6 +22,8 @@ _NUMBERS = {
     "river_m": (0, 10_000),
     "far_shore_mm_yr": (0, 2000),
     "seam_rad": (-7, 7),
+    "settlement_mm": (0, 2000),
+    "eastward_mm_yr": (-2000, 2000),
 }
 _COUNTS = {
     "repeat_days": (1, 366),
@@ -27,6 +31,8 @@ _COUNTS = {
     "gap_after": (1, 199),
     "empty_image": (0, 199),
     "seam_row": (1, 7999),
+    "built_image": (1, 199),
+    "demolished_image": (1, 199),
 }
 _NEEDS = (
     ("gap_after", "gap_days"),
@@ -36,8 +42,11 @@ _NEEDS = (
     ("seam_rad", "seam_images"),
     ("seam_images", "seam_rad"),
     ("seam_row", "seam_rad"),
+    ("settlement_days", "settlement_mm"),
 )
 """Settings that would do nothing without another."""
+_CHANGES = ("settlement_mm", "built_image", "demolished_image")
+_NEED_TIME = ("farmland_share", "subsidence_mm_yr", "far_shore_mm_yr", "settlement_mm", "eastward_mm_yr")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +76,11 @@ class Conditions:
         seam_rad: A phase added from `seam_row` southwards.
         seam_images: The images that have the seam.
         seam_row: The first row beyond the seam. The middle one if None.
+        settlement_mm: How far one building sinks, vertically, around the date of the middle image.
+        settlement_days: How long that takes.
+        built_image: The first image in which another building stands.
+        demolished_image: The first image in which a third is gone.
+        eastward_mm_yr: How fast the middle of a patch in the north-east moves east, with its buildings.
 
     Examples:
         >>> import tomosar_plugin as ts
@@ -94,6 +108,11 @@ class Conditions:
     seam_rad: float = 0.0
     seam_images: Sequence[int] = ()
     seam_row: int | None = None
+    settlement_mm: float = 0.0
+    settlement_days: int = 120
+    built_image: int | None = None
+    demolished_image: int | None = None
+    eastward_mm_yr: float = 0.0
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -102,6 +121,7 @@ class Conditions:
         for name, span in _COUNTS.items():
             if getattr(self, name) is not None:
                 checked[name] = check_count(f"condition {name}", getattr(self, name), *span)
+        checked["settlement_days"] = check_count("condition settlement_days", self.settlement_days, 1, 10_000)
         checked["gains_db"] = tuple(_number("gains_db", gain, -60, 60) for gain in self._listed("gains_db"))
         checked["seam_images"] = tuple(
             check_count("condition seam_images", image, 0, 199) for image in self._listed("seam_images")
@@ -114,6 +134,11 @@ class Conditions:
         for name, needed in _NEEDS:
             if self._given(name) and not self._given(needed):
                 raise InputError(f"The condition {name} does nothing without {needed}. Give both or neither.")
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """The names of the given conditions that each befall a building of their own."""
+        return tuple(filter(self._given, _CHANGES))
 
     def _given(self, name: str) -> bool:
         return bool(getattr(self, name) != getattr(Conditions, name))
@@ -150,6 +175,10 @@ def typical_settings(images: int, blocks: int) -> dict[str, dict[str, Any]]:
         # In calm air, calibration's arcs would bridge the river.
         "river": {"river_m": 34 * blocks, "far_shore_mm_yr": 5, "atmosphere_rad": 8},
         "seam": {"seam_rad": 1.5, "seam_images": late, "seam_row": 30 * blocks},
+        "settlement": {"settlement_mm": 20},
+        "new building": {"built_image": images // 2},
+        "demolition": {"demolished_image": images // 2},
+        "eastward motion": {"eastward_mm_yr": 10},
     }
 
 
@@ -168,6 +197,8 @@ def check_fit(conditions: Conditions, images: int, rows: int, widest_river_m: fl
         ("gap_after", conditions.gap_after, 1, images),
         ("empty_image", conditions.empty_image, 0, images),
         ("seam_row", conditions.seam_row, 1, rows),
+        ("built_image", conditions.built_image, 1, images),
+        ("demolished_image", conditions.demolished_image, 1, images),
         *(("seam_images", image, 0, images) for image in conditions.seam_images),
     ]
     for name, value, first, end in numbered:
@@ -178,6 +209,16 @@ def check_fit(conditions: Conditions, images: int, rows: int, widest_river_m: fl
             f"A river of {conditions.river_m:g} m leaves no far shore. "
             f"Give at most {widest_river_m:g} m, or more blocks."
         )
+
+
+def check_single_pass(conditions: Conditions) -> None:
+    """Refuse conditions that single-pass pairs cannot show."""
+    for name in _NEED_TIME:
+        if getattr(conditions, name) not in (0, getattr(Conditions, name)):
+            raise InputError(
+                f"Nothing moves or decorrelates in a single pass, so the condition {name} would do nothing. "
+                "Leave it out, or simulate repeat passes."
+            )
 
 
 def _number(name: str, value: object, least: float, most: float) -> float:

@@ -5,22 +5,21 @@ Each block is drawn from its own seed, so any part of a large city can be made a
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.records.arrays import Flags, Floats, Integers
+from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.conditions import Conditions
+from tomosar_plugin.simulation import textures
+from tomosar_plugin.simulation.building import SPACING_M, TALLEST_M, Building
 from tomosar_plugin.simulation.farmland import PARCEL_M, Parcel
+from tomosar_plugin.simulation.targets import Surface, Targets
 
 BLOCK_M = 60.0
-SPACING_M = 1.5
-"""The distance between the places where the ground, a roof or a floor of a wall may hold a scatterer."""
-TALLEST_M = 100.0
 
-_FLOOR_M = 3.0
+_PITCHED_SHARE, _PITCHED_BELOW_M, _PITCH_DEG = 0.6, 28.0, (20, 40)
 _EXPANSION_MM_PER_M = 0.06
 """A building's seasonal rise per metre of height: concrete, 6 degrees warmer than the mean."""
 _RIVER_NORTH, _WIDEST_RIVER = 0.1, 0.6
@@ -30,97 +29,21 @@ _LASTING_SHARE, _LASTING_DB = 0.02, (14, 22)
 
 
 @dataclass(frozen=True)
-class Targets:
-    """Point scatterers.
-
-    Attributes:
-        place_m: East, north and height, (3, points).
-        rise_mm_yr: Vertical velocity, (points,).
-        swell_mm: Vertical amplitude of the seasonal motion, (points,).
-        reflectivity_db: Echo power over the noise, (points,).
-        building: The id of the building that holds each, or 0 on the ground, (points,).
-    """
-
-    place_m: Floats
-    rise_mm_yr: Floats
-    swell_mm: Floats
-    reflectivity_db: Floats
-    building: Integers
-
-    def take(self, chosen: Flags | Integers) -> "Targets":
-        """Return some of the targets."""
-        return Targets(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
-
-    @staticmethod
-    def join(parts: "list[Targets]") -> "Targets":
-        """Return the targets of all parts."""
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(Targets))
-        return Targets(*(np.concatenate(column, axis=-1) for column in columns))
-
-
-@dataclass(frozen=True)
-class Building:
-    """A box with a flat roof.
-
-    Attributes:
-        id: Its number, from 1.
-        base_m: The point of the ground under its middle.
-        half_size_m: Half its length and half its width.
-        angle_rad: Its length's direction, anticlockwise from east.
-        height_m: The roof's height above `base_m`.
-    """
-
-    id: int
-    base_m: tuple[float, float, float]
-    half_size_m: tuple[float, float]
-    angle_rad: float
-    height_m: float
-
-    @property
-    def _rotation(self) -> Floats:
-        cosine, sine = math.cos(self.angle_rad), math.sin(self.angle_rad)
-        return np.array([[cosine, -sine, 0], [sine, cosine, 0], [0, 0, 1]])
-
-    @property
-    def corners_m(self) -> Floats:
-        """East and north of the footprint's corners, anticlockwise, (2, 4)."""
-        own = np.array([[1, 1, -1, -1], [-1, 1, 1, -1], [0, 0, 0, 0]]) * np.c_[[*self.half_size_m, 0]]
-        return self._placed(own)[:2]
-
-    def hides(self, place_m: Floats, towards: Floats) -> Flags:
-        """Return which rays, from places in the direction `towards`, run through the building."""
-        start = self._rotation.T @ (place_m - np.c_[list(self.base_m)])
-        direction = self._rotation.T @ towards[:, None]
-        direction[direction == 0] = 1e-12
-        length, width = self.half_size_m
-        low, high = np.c_[[-length, -width, -TALLEST_M]], np.c_[[length, width, self.height_m]]
-        first, second = (low - start) / direction, (high - start) / direction
-        enters, leaves = np.minimum(first, second).max(axis=0), np.maximum(first, second).min(axis=0)
-        return np.asarray(leaves > np.maximum(enters, 0) + 1e-6)
-
-    def surface_m(self) -> Floats:
-        """Return the places on the roof and along each floor of the walls that may hold a scatterer."""
-        length, width = self.half_size_m
-        along, across = (np.arange(SPACING_M / 2 - half, half, SPACING_M) for half in self.half_size_m)
-        floors = np.arange(_FLOOR_M, self.height_m, _FLOOR_M)
-        faces: list[tuple[Any, Any, Any]] = [
-            (along, across, [self.height_m]),
-            (along, [-width, width], floors),
-            ([-length, length], across, floors),
-        ]
-        return self._placed(np.hstack([np.reshape(np.meshgrid(*face), (3, -1)) for face in faces]))
-
-    def _placed(self, own_m: Floats) -> Floats:
-        return np.asarray(self._rotation @ own_m + np.c_[list(self.base_m)])
-
-
-@dataclass(frozen=True)
 class City:
-    """A square of `blocks` by `blocks` city blocks on a gentle slope, with towers in the middle."""
+    """A square of `blocks` by `blocks` city blocks on a gentle slope, with towers in the middle.
+
+    Attributes:
+        realistic: Whether it has the scatterers of `textures`, pitched roofs and buildings at any angle.
+        single_pass: Whether it is seen as by single-pass pairs, in which nothing moves or decorrelates.
+        slope_deg: How steeply a plane ground rises to the east and to the north. If None, the ground rolls.
+    """
 
     blocks: int
     seed: int
     conditions: Conditions
+    realistic: bool = False
+    single_pass: bool = False
+    slope_deg: tuple[float, float] | None = None
 
     @property
     def size_m(self) -> float:
@@ -148,6 +71,28 @@ class City:
         chosen = np.random.default_rng([self.seed, 0, 4]).permutation(free)[:count]
         return {int(block): place for place, block in enumerate(chosen)}
 
+    @cached_property
+    def changed(self) -> dict[str, int]:
+        """The id of the building that each of the conditions' `changes` befalls, while there are enough."""
+        if not self.conditions.changes:
+            return {}
+        order = np.random.default_rng([self.seed, 0, 9]).permutation(self.blocks**2)
+        buildings = filter(None, map(self.building, order.tolist()))
+        return {change: each.id for change, each in zip(self.conditions.changes, buildings, strict=False)}
+
+    def standing(self, building: int, images: int) -> Flags:
+        """Return in which images the building with an id stands."""
+        numbers = np.arange(images)
+        if building == self.changed.get("built_image"):
+            return np.asarray(numbers >= (self.conditions.built_image or 0))
+        if building == self.changed.get("demolished_image"):
+            return np.asarray(numbers < (self.conditions.demolished_image or images))
+        return np.ones(images, bool)
+
+    def settlement_mm(self, building: int) -> float:
+        """Return how far the building with an id sinks midway."""
+        return self.conditions.settlement_mm if building == self.changed.get("settlement_mm") else 0.0
+
     def dry(self, north_m: Floats) -> Flags:
         """Return which places are not in the river."""
         near_m, far_m = self.banks_m
@@ -155,6 +100,9 @@ class City:
 
     def ground_m(self, east_m: Floats, north_m: Floats) -> Floats:
         """Return the ellipsoidal height of the bare ground."""
+        if self.slope_deg is not None:
+            to_east, to_north = np.tan(np.radians(self.slope_deg))
+            return np.asarray(90 + to_east * east_m + to_north * north_m)
         return np.asarray(90 + 12 * np.sin(east_m / 500) + 2 * np.sin(north_m / 110))
 
     def rise_mm_yr(self, east_m: Floats, north_m: Floats) -> Floats:
@@ -162,6 +110,11 @@ class City:
         distance = np.hypot(east_m / self.size_m - 0.2, north_m / self.size_m + 0.2)
         bowl = -self.conditions.subsidence_mm_yr * np.exp(-((distance / 0.25) ** 2))
         return np.asarray(bowl - self.conditions.far_shore_mm_yr * (north_m >= self.banks_m[1]))
+
+    def east_mm_yr(self, east_m: Floats, north_m: Floats) -> Floats:
+        """Return the ground's eastward velocity: a patch north-east of the middle, as wide as the bowl."""
+        distance = np.hypot(east_m / self.size_m - 0.2, north_m / self.size_m - 0.2)
+        return np.asarray(self.conditions.eastward_mm_yr * np.exp(-((distance / 0.25) ** 2)))
 
     def blocks_within(self, low_m: Floats, high_m: Floats) -> list[int]:
         """Return the numbers of the blocks that touch a rectangle, given by east and north of two corners."""
@@ -198,9 +151,23 @@ class City:
 
     def ground_targets(self, east_m: Floats, north_m: Floats, reflectivity_db: Floats) -> Targets:
         """Return scatterers that lie on the ground and move with it."""
-        place_m, count = np.array([east_m, north_m, self.ground_m(east_m, north_m)]), len(east_m)
-        rise = self.rise_mm_yr(east_m, north_m)
-        return Targets(place_m, rise, np.zeros(count), reflectivity_db, np.zeros(count, int))
+        place_m = np.array([east_m, north_m, self.ground_m(east_m, north_m)])
+        return self._moving(Targets.at_rest(place_m, reflectivity_db, Surface.GROUND))
+
+    def _moving(self, targets: Targets, building: Building | None = None) -> Targets:
+        """A building moves as one with the ground under its middle, and grows in summer."""
+        if building:
+            targets = replace(targets, building=targets.building + building.id)
+        if self.single_pass:
+            return replace(targets, coherence=np.ones_like(targets.coherence))
+        zeros = np.zeros_like(targets.rise_mm_yr)
+        east_m, north_m = np.array(building.base_m[:2]) if building else targets.place_m[:2]
+        rise, drift = self.rise_mm_yr(east_m, north_m), self.east_mm_yr(east_m, north_m)
+        targets = replace(targets, rise_mm_yr=zeros + rise, east_mm_yr=zeros + drift)
+        if not building:
+            return targets
+        swell = _EXPANSION_MM_PER_M * (targets.place_m[2] - building.base_m[2])
+        return replace(targets, swell_mm=swell, settlement_mm=zeros + self.settlement_mm(building.id))
 
     def _planned(self, block: int) -> Building | None:
         """Return None in an open square and in the park along the western edge."""
@@ -213,7 +180,12 @@ class City:
         east_m, north_m = middle_m + generator.uniform(-3, 3, 2)
         base_m = float(east_m), float(north_m), float(self.ground_m(east_m, north_m))
         half_size_m = generator.uniform(12, 19), generator.uniform(9, 15)
-        return Building(block + 1, base_m, half_size_m, generator.uniform(-0.4, 0.4), round(height_m, 1))
+        building = Building(block + 1, base_m, half_size_m, generator.uniform(-0.4, 0.4), round(height_m, 1))
+        if not self.realistic:
+            return building
+        pitched = generator.random() < _PITCHED_SHARE and height_m < _PITCHED_BELOW_M
+        ridge_m = pitched * half_size_m[1] * math.tan(math.radians(generator.uniform(*_PITCH_DEG)))
+        return replace(building, angle_rad=generator.uniform(0, math.pi), ridge_m=round(ridge_m, 1))
 
     def targets(self, block: int) -> Targets:
         """Return all of a block's scatterers, hidden ones included."""
@@ -225,6 +197,11 @@ class City:
         return np.asarray(np.array(divmod(block, self.blocks)[::-1]) * BLOCK_M - self.size_m / 2)
 
     def _on_ground(self, block: int, generator: np.random.Generator) -> Targets:
+        if self.realistic and block not in self.farmed:
+            is_open = self.building(block) is None
+            targets = textures.on_ground(self._corner_m(block), BLOCK_M, is_open, generator)
+            targets.place_m[2] += self.ground_m(targets.place_m[0], targets.place_m[1])
+            return self._moving(targets.take(self.dry(targets.place_m[1])))
         steps = np.arange(SPACING_M / 2, BLOCK_M, SPACING_M)
         places = np.reshape(np.meshgrid(steps, steps), (2, -1))[:, generator.random(len(steps) ** 2) < 0.8]
         count = places.shape[1]
@@ -239,10 +216,14 @@ class City:
         return targets.take(kept)
 
     def _on_building(self, building: Building, generator: np.random.Generator) -> Targets:
-        """A building sinks as one with the ground under its middle, and grows in summer."""
+        if self.realistic:
+            targets = textures.on_building(building, generator)
+            east_m, north_m, height_m = targets.place_m
+            return self._moving(targets.take(height_m > self.ground_m(east_m, north_m)), building)
         place_m = building.surface_m()
         place_m = place_m[:, generator.random(place_m.shape[1]) < 0.85]
-        count = place_m.shape[1]
-        rise = np.full(count, self.rise_mm_yr(*np.array(building.base_m[:2])))
-        swell = _EXPANSION_MM_PER_M * (place_m[2] - building.base_m[2])
-        return Targets(place_m, rise, swell, generator.uniform(5, 14, count), np.full(count, building.id))
+        on_roof = place_m[2] > building.base_m[2] + building.height_m - 1e-6
+        surface = np.where(on_roof, Surface.FLAT_ROOF, Surface.WALL)
+        return self._moving(
+            Targets.at_rest(place_m, generator.uniform(5, 14, len(surface)), surface), building
+        )

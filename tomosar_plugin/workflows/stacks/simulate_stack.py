@@ -1,5 +1,6 @@
 """Make a stack of the demo city or the demo forest, for those who have no data yet."""
 
+import math
 import os
 from contextlib import closing
 from dataclasses import asdict, dataclass
@@ -16,9 +17,16 @@ from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
 from tomosar_plugin.io.styles import check_style
-from tomosar_plugin.records.conditions import CITY_IMAGES, Conditions, check_fit
+from tomosar_plugin.records.conditions import (
+    BASELINE_SPAN_M,
+    CITY_IMAGES,
+    Conditions,
+    check_fit,
+    check_single_pass,
+)
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, Relay, repeats_warnings
+from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.stack import FEWEST_IMAGES, Stack
 from tomosar_plugin.records.stack_geometry import Viewing
 from tomosar_plugin.records.window import Window
@@ -38,9 +46,11 @@ FOREST_CENTRE = (19.8, 64.2)
 
 _IMAGED = 0.8
 """The progress when the images are written."""
+_REALISTIC_TRUTH_BYTES = 300e3
+"""What a block of the realistic city adds to the truth."""
 
 _PIXELS_PER_BLOCK = {
-    "city": (city.BLOCK_M / city.SPACING_M) ** 2,
+    "city": (city.BLOCK_M / PIXEL_M) ** 2,
     "forest": (demo_forest.BLOCK_M / demo_forest.PIXEL_M) ** 2,
 }
 
@@ -53,6 +63,10 @@ class _Settings:
     centre: tuple[float, float]
     viewing: Viewing
     conditions: Conditions | None
+    realistic: bool
+    single_pass: bool
+    slope_deg: tuple[float, float] | None
+    baseline_span_m: float | None
 
     @property
     def crs(self) -> CRS:
@@ -60,12 +74,15 @@ class _Settings:
 
     @property
     def provenance(self) -> str:
-        given = {name: value for name, value in asdict(self).items() if value is not None}
+        given = {
+            name: value for name, value in asdict(self).items() if value is not None and value is not False
+        }
         return provenance_text({"simulation": given})
 
     @property
     def city(self) -> City:
-        return City(self.blocks, self.seed, self.conditions or Conditions())
+        conditions = self.conditions or Conditions()
+        return City(self.blocks, self.seed, conditions, self.realistic, self.single_pass, self.slope_deg)
 
 
 @repeats_warnings
@@ -79,6 +96,10 @@ def simulate_stack(
     viewing: Viewing | None = None,
     centre: tuple[float, float] | None = None,
     conditions: Conditions | None = None,
+    realistic: bool = False,
+    single_pass: bool = False,
+    slope_deg: tuple[float, float] | None = None,
+    baseline_span_m: float | None = None,
     threads: int | None = None,
     memory_mb: float | None = None,
     feedback: Feedback | None = None,
@@ -86,7 +107,7 @@ def simulate_stack(
     """Simulate a city seen from orbit, or a forest seen from the air, and write its stack layer.
 
     The folder ``<output>_data`` gets the images, their baselines or kz, the DEM and the truth.
-    The images are geocoded and flattened, and ideal but for `conditions`.
+    The images are geocoded and flattened, and ideal but for `realistic` and `conditions`.
 
     Args:
         output: The stack layer, a GeoTIFF.
@@ -94,9 +115,15 @@ def simulate_stack(
         seed: Chooses the buildings or trees, dates, baselines and noise.
         blocks: Blocks along each side: of 60 m in the city, and 120 m in the forest.
         image_count: The number of acquisitions. If None, 30 of the city or 10 of the forest.
-        viewing: How the radar sees the scene's middle. The city's baselines always span up to 300 m.
+        viewing: How the radar sees the scene's middle.
         centre: Longitude and latitude of that middle.
         conditions: What real stacks suffer from, such as farmland, atmosphere or a gap. For the city only.
+        realistic: Whether the city is imaged as a radar does, with an impulse response, distributed surfaces
+            that partly decorrelate, strengths over 40 dB, pitched roofs and lone masts.
+        single_pass: Whether the city's images are as from single-pass pairs: no motion or decorrelation.
+        slope_deg: How steeply the city's ground, then a plane, rises to the east and to the north.
+            If None, it rolls gently.
+        baseline_span_m: How far apart the city's tracks may lie. 300 m if None.
         threads: How many cores to use. All if None. The result does not depend on it.
         memory_mb: The most memory that the work may add to the process. If None, what the threads need.
         feedback: Gets messages and progress, and may cancel.
@@ -121,15 +148,22 @@ def simulate_stack(
         _place(centre or usual_centre),
         viewing or usual_viewing,
         conditions,
+        _flag("realistic", realistic),
+        _flag("single_pass", single_pass),
+        _slope(slope_deg),
+        check_number("baseline span", baseline_span_m, 1, 5000),
     )
-    _check_conditions(scene, settings)
     if not 15 <= settings.viewing.incidence_deg <= 70:
         raise InputError(f"The incidence angle is {settings.viewing.incidence_deg:g}. Give 15 to 70 degrees.")
+    _check_city(scene, settings)
+    _check_conditions(scene, settings)
     layer = check_output(output, suffixes=(".tif", ".tiff"))
     files, style = _checked_files(layer), check_style(layer, feedback)
     with staged_outputs(feedback) as staging:
         with memory_budget(memory_mb, threads, _simulation_needs(settings.images), feedback) as budget:
             seconds, disk_bytes = _simulation_costs(scene, settings.blocks, settings.images)
+            if realistic:
+                seconds, disk_bytes = 3 * seconds, disk_bytes + _REALISTIC_TRUTH_BYTES * settings.blocks**2
             announce(budget, seconds / budget.threads, layer, disk_bytes, feedback)
             sources = write(staging.stage(files.folder), settings, budget.threads, feedback.part(0, _IMAGED))
         _withdraw_earlier_files(files, staging)
@@ -150,7 +184,10 @@ def simulate_stack(
 def _write_city(folder: Path, settings: _Settings, threads: int, feedback: Feedback) -> dict[str, Any]:
     """Write the city's files, and return them as arguments of `build_stack`."""
     files = CityFiles(folder)
-    imager = CityImager(settings.city, settings.crs, settings.centre, settings.viewing, settings.images)
+    span_m = settings.baseline_span_m or BASELINE_SPAN_M
+    imager = CityImager(
+        settings.city, settings.crs, settings.centre, settings.viewing, settings.images, span_m
+    )
     windows = Window(0, 0, imager.layout.rows, imager.layout.columns).tiles(BLOCK)
     work = partial(imager.image, feedback=feedback)
     with closing(tile for tile in map_tiles(work, windows, feedback, threads)) as tiles:
@@ -176,6 +213,18 @@ _SCENES = {
 }
 
 
+def _check_city(scene: str, settings: _Settings) -> None:
+    for name in ("realistic", "single_pass", "slope_deg", "baseline_span_m"):
+        if scene != "city" and getattr(settings, name):
+            raise InputError(f"The setting {name} is for the city only. Leave it out, or choose the city.")
+    incidence_deg, tilt_deg = settings.viewing.incidence_deg, math.hypot(*settings.slope_deg or (0, 0))
+    if tilt_deg > (most_deg := min(incidence_deg, 90 - incidence_deg) / 2):
+        raise InputError(
+            f"Ground that slopes by {tilt_deg:.1f} degrees is too near layover or shadow at an incidence of "
+            f"{incidence_deg:g} degrees. Give at most {most_deg:g}."
+        )
+
+
 def _check_conditions(scene: str, settings: _Settings) -> None:
     conditions = settings.conditions
     if conditions is None:
@@ -186,6 +235,13 @@ def _check_conditions(scene: str, settings: _Settings) -> None:
         raise InputError(f"The {scene} takes no conditions. Leave them out, or choose the city.")
     town = settings.city
     check_fit(conditions, settings.images, round(town.size_m / PIXEL_M), town.widest_river_m)
+    if settings.single_pass:
+        check_single_pass(conditions)
+    if len(town.changed) < len(conditions.changes):
+        raise InputError(
+            f"The city has too few buildings for {' and '.join(conditions.changes)}, "
+            "which need one each. Give more blocks."
+        )
     if conditions.farmland_share and not town.farmed:
         raise InputError(
             "Every block of this city is built on, so there is no farmland. Give 3 blocks or more."
@@ -223,6 +279,23 @@ def _whole(name: str, value: object, low: int, high: int) -> int:
     return int(value)
 
 
+def _flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"The setting {name} is {value!r}. Give True or False.")
+    return value
+
+
+def _slope(slope_deg: Any) -> tuple[float, float] | None:
+    if slope_deg is None:
+        return None
+    try:
+        east, north = slope_deg
+    except (TypeError, ValueError):
+        raise InputError(f"The slope is {slope_deg!r}. Give two angles: to the east, to the north.") from None
+    east, north = (check_number("slope", angle, -45, 45) or 0.0 for angle in (east, north))
+    return east, north
+
+
 def _place(centre: tuple[float, float]) -> tuple[float, float]:
     longitude, latitude = map(float, centre)
     if not (-180 <= longitude <= 180 and -80 <= latitude <= 84):
@@ -248,4 +321,4 @@ def _simulation_needs(images: int) -> Needs:
 def _simulation_costs(scene: str, blocks: int, images: int) -> tuple[float, float]:
     """Return the seconds and the bytes of disk that a demo scene takes."""
     pixels = _PIXELS_PER_BLOCK[scene] * blocks**2
-    return pixels * images * 4e-7, pixels * (8 * images + 40)
+    return pixels * images * 4e-7, pixels * (8 * images + (80 if scene == "city" else 40))
