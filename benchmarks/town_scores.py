@@ -164,7 +164,7 @@ def score(cloud_path: str | Path, stack_layer_path: str | Path) -> Scores:
     town, cloud = _Town(Path(stack_layer_path)), laspy.read(cloud_path)
     if not len(cloud):
         return Scores(0, np.nan, np.nan, 0, 0, 0, 0, 0, np.nan, np.nan)
-    to_town = Transformer.from_crs(cloud.header.parse_crs().to_2d(), town.crs, always_xy=True)
+    to_town = Transformer.from_crs(cloud.header.parse_crs(), town.crs, always_xy=True)
     points_m = np.column_stack([*to_town.transform(np.asarray(cloud.x), np.asarray(cloud.y)), cloud.z])
     surface = town.truth["surface"]
     masts_m = town.scatterers_m[surface == Surface.MAST]
