@@ -172,13 +172,17 @@ def score(cloud_path: str | Path, stack_layer_path: str | Path) -> Scores:
     off_m = np.minimum(to_surface_m, to_mast_m)
     covered = KDTree(points_m).query(town.scatterers_m)[0] <= _COVERED_M
     kinds = Surface.WALL, Surface.FLAT_ROOF, Surface.PITCHED_ROOF, Surface.GROUND
+    walls, flat_roofs, pitched_roofs, ground = (_share(covered[town.lasting & (surface == k)]) for k in kinds)
     step_m = np.outer(cloud["height_std"], town.per_height)
     sides = np.array([town.outside_m(points_m + share * step_m) > 0 for share in np.linspace(-1, 1, 5)])
     return Scores(
         len(cloud),
         _share(off_m <= 1),
         _share(off_m > 3),
-        *(_share(covered[town.lasting & (surface == kind)]) for kind in kinds),
+        walls,
+        flat_roofs,
+        pitched_roofs,
+        ground,
         _share(KDTree(points_m[to_mast_m < to_surface_m]).query(masts_m)[0] <= _COVERED_M),
         _velocity_rmse(town, cloud, points_m),
         _share((sides.any(axis=0) & ~sides.all(axis=0))[to_mast_m > _LONE_M]),
