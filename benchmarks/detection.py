@@ -14,7 +14,7 @@ from tomosar_plugin.simulation.doubles import (
     Benchmark,
     Pair,
 )
-from tomosar_plugin.urban.methods import METHODS
+from tomosar_plugin.urban.methods import PIXEL_METHODS
 from tomosar_plugin.workflows.inversion.benchmark import contenders_for, measure
 
 GEOMETRIES = {"regular": REGULAR, "six": SIX, "uneven": UNEVEN}
@@ -97,7 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Print the tables of each geometry."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--geometries", nargs="+", choices=GEOMETRIES, default=list(GEOMETRIES))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=PIXEL_METHODS, default=list(PIXEL_METHODS))
     parser.add_argument("--trials", type=int, default=2000, help="pairs of each kind at each distance")
     parser.add_argument("--pictures", type=Path, help="a folder for the figures")
     asked = parser.parse_args(arguments)

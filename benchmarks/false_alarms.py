@@ -17,7 +17,7 @@ from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.trials import noise, scattered
 from tomosar_plugin.urban.detector import GlrtDetector
-from tomosar_plugin.urban.methods import METHODS
+from tomosar_plugin.urban.methods import PIXEL_METHODS
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 
@@ -75,7 +75,7 @@ def measure(ready: list[GlrtDetector], order: int, snr_db: float, phase_deg: flo
 def main() -> None:
     """Print a row for each method, geometry and case."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", default=list(METHODS))
+    parser.add_argument("methods", nargs="*", default=list(PIXEL_METHODS))
     parser.add_argument("--trials", type=int, default=40_000)
     parser.add_argument("--axes", type=int, nargs="+", default=[1, 3])
     parser.add_argument("--images", type=int, nargs="+", default=[6, 25, 50])

@@ -20,7 +20,7 @@ from benchmarks.timing import print_table, seconds
 from tomosar_plugin.records.arrays import Complexes
 from tomosar_plugin.signal.steering import Grid, unit_power
 from tomosar_plugin.simulation.doubles import doubles, effective, singles
-from tomosar_plugin.urban.methods import METHODS
+from tomosar_plugin.urban.methods import PIXEL_METHODS
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.solvers.solver import strongest_peaks
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
@@ -109,7 +109,7 @@ def _rates(work: Callable[[], object]) -> tuple[float, float]:
 def print_methods() -> None:
     """Print each method's whole inversion, detector included."""
     rows = []
-    for method in METHODS:
+    for method in PIXEL_METHODS:
         invert = partial(
             ts.invert_pixels,
             kz=REGULAR.rates[0],

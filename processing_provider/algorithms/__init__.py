@@ -16,7 +16,9 @@ from .gamma_net import GammaNet
 from .hyperlista import HyperLista
 from .hyperlista_abt import HyperListaAbt
 from .import_stack import ImportStack
+from .m_sl1mmer import MSl1mmer
 from .merge_clouds import MergeClouds
+from .non_local_cs import NonLocalCs
 from .rasterise_cloud import RasteriseCloud
 from .simulate_stack import SimulateStack
 from .sl1mmer import Sl1mmer
@@ -41,6 +43,8 @@ TOOLS: tuple[type[Tool], ...] = (
     SvdWiener,
     CvLista,
     GammaNet,
+    MSl1mmer,
+    NonLocalCs,
     TrainNetwork,
     FilterCloud,
     MergeClouds,

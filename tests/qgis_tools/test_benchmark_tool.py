@@ -5,7 +5,7 @@ from qgis.core import QgsApplication, QgsProcessingException
 from tool_runs import run
 
 import tomosar_plugin as ts
-from tomosar_plugin.urban.methods import METHODS
+from tomosar_plugin.urban.methods import PIXEL_METHODS
 
 
 def test_the_report_is_written_for_the_results_viewer(city):
@@ -32,7 +32,7 @@ def test_the_report_is_written_for_the_results_viewer(city):
 def test_the_dialog_offers_every_method_and_the_defaults_of_the_library():
     from tomosar.processing_provider.algorithms.benchmark import SETTINGS
 
-    assert set(SETTINGS["methods"].options) == set(METHODS)
+    assert set(SETTINGS["methods"].options) == set(PIXEL_METHODS)
     for name, parameter in SETTINGS.items():
         assert parameter.default == ts.benchmark.__kwdefaults__[name]
 

@@ -10,14 +10,14 @@ from urban_cases import BENCHMARK, DATES, KZ, MOVING_KZ, MOVING_SEARCH, SEARCH
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
 from tomosar_plugin.signal.trials import scattered
-from tomosar_plugin.urban.methods import METHODS
+from tomosar_plugin.urban.methods import PIXEL_METHODS
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 
 SAMPLES = scattered(REGULAR, np.full((45, 2), 12.0), np.random.default_rng(0)).samples
 ESTIMATED = ts.Detection(0.05, 2)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", PIXEL_METHODS)
 @given(st.lists(st.integers(0, 44), min_size=1, max_size=20))
 def test_a_pixel_does_not_depend_on_its_company(method, rows):
     whole, part = (ts.invert_pixels(each, KZ, SEARCH, method, ESTIMATED) for each in (SAMPLES, SAMPLES[rows]))
@@ -33,7 +33,7 @@ def test_scale_and_phase_change_only_the_amplitude(exponent, phase):
     np.testing.assert_allclose(scaled.amplitude.astype(float) / 10**exponent, plain.amplitude, rtol=0.01)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", PIXEL_METHODS)
 def test_empty_pixels_have_no_scatterer_and_noise_free_ones_have_exactly_theirs(method):
     samples = np.exp(1j * np.outer(np.linspace(3, 197, 40), KZ))
     samples[0], samples[1, 3], samples[2, 0] = 0, np.nan, np.inf

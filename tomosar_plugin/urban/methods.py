@@ -7,8 +7,10 @@ from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.settings import Option
 from tomosar_plugin.urban.bayesian import BayesianDetector, RoughL1
 from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.m_sl1mmer import MSl1mmer
 from tomosar_plugin.urban.networks.cv_lista import CvLista
 from tomosar_plugin.urban.networks.gamma_net import GammaNet
+from tomosar_plugin.urban.non_local_cs import NonLocalCs
 from tomosar_plugin.urban.solvers.hyperlista import HyperLista
 from tomosar_plugin.urban.solvers.hyperlista_abt import HyperListaAbt
 from tomosar_plugin.urban.solvers.sl1mmer import Sl1mmer
@@ -33,6 +35,11 @@ class Method(NamedTuple):
         """How many pixels around a block its detector needs. 0 if it inverts each pixel alone."""
         return int(getattr(self.detector, "halo", 0))
 
+    @property
+    def needs_footprints(self) -> bool:
+        """Whether it groups pixels by the walls of buildings."""
+        return issubclass(self.detector, MSl1mmer)
+
 
 METHODS = {
     method.name: method
@@ -44,12 +51,28 @@ METHODS = {
         Method(SvdWiener.name, SvdWiener),
         Method(CvLista.name, CvLista),
         Method(GammaNet.name, GammaNet),
+        Method("m-sl1mmer", Sl1mmer, MSl1mmer),
+        Method("non-local-cs", Sl1mmer, NonLocalCs),
     )
 }
+
+
+PIXEL_METHODS = tuple(name for name, method in METHODS.items() if not method.halo)
+"""Those that invert each pixel alone, and so need no image."""
 
 
 def method_named(name: str) -> Method:
     """Return a method of the registry."""
     if name not in METHODS:
         raise InputError(f"There is no urban method {name!r}. Choose from {', '.join(METHODS)}.")
+    return METHODS[name]
+
+
+def pixel_method_named(name: str) -> Method:
+    """Return a method that can invert pixels that make no image."""
+    if method_named(name).halo:
+        raise InputError(
+            f"{name} uses each pixel's neighbours in the image, and these pixels have none. "
+            "Invert a stack with it, or take sl1mmer, which it is for a pixel alone."
+        )
     return METHODS[name]

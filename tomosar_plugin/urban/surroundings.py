@@ -9,6 +9,18 @@ from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.records.window import Window
 
 
+class IsoHeightLines(NamedTuple):
+    """Sets of pixels that would show one wall at one height. A pixel may lie on lines of several walls.
+
+    Attributes:
+        members: Each line's pixels, as indices into the surroundings, (lines, most). Filled up with -1.
+        surface_m: The height of each pixel's reference surface, up to a constant.
+    """
+
+    members: Integers
+    surface_m: Floats
+
+
 class Surroundings(NamedTuple):
     """A block grown by a halo and clipped to the stack's window. It is the same for any tile size.
 
@@ -17,12 +29,14 @@ class Surroundings(NamedTuple):
         kz: In rad/m, float32, likewise.
         window: Where these pixels lie in the whole image.
         block: The part of `window` whose scatterers are wanted.
+        lines: Those that reach the block, if there are footprints.
     """
 
     samples: Complexes
     kz: Floats
     window: Window
     block: Window
+    lines: IsoHeightLines | None = None
 
     @property
     def own(self) -> Integers:

@@ -187,6 +187,15 @@ class Footprints:
         self.files = [Path(name) for name in dataset.GetFileList() or [path]]
         self.field_names = [field.GetName() for field in found.schema]
 
+    def rings(self, feedback: Feedback) -> Iterator[Floats]:
+        """Yield the corners of every outline and courtyard, in the order that has the building on the left."""
+        dataset = _open_vector(self._path)
+        for feature in dataset.GetLayerByName(self._name):
+            feedback.check()
+            for ring, outer in _rings(feature, self._transformer):
+                x, y = (ring - ring[0]).T
+                yield ring if (x @ np.roll(y, -1) > y @ np.roll(x, -1)) == outer else ring[::-1]
+
     @contextmanager
     def copy(
         self, target: Path, fields: Mapping[str, bool], provenance: str, feedback: Feedback
@@ -259,17 +268,24 @@ class FootprintCopy:
         """Give `describe` the rings of each of these features, and store the values that it returns."""
         for done, number in enumerate(ids, 1):
             feature = self.layer.GetFeature(int(number))
-            if (rings := self._rings(feature)) and (values := describe(rings)):
+            rings = tuple(ring for ring, _ in _rings(feature, self._transformer))
+            if rings and (values := describe(rings)):
                 for name, value in values.items():
                     feature.SetField(name, value)
                 _require(self.layer.SetFeature(feature) == 0)
             feedback.step(done / len(ids))
 
-    def _rings(self, feature: Any) -> Polygon:
-        shape, ogr = feature.GetGeometryRef(), _bindings()[1]
-        parts = ogr.ForceToMultiPolygon(shape.GetLinearGeometry())
-        if ogr.GT_Flatten(parts.GetGeometryType()) != ogr.wkbMultiPolygon:
-            return ()
-        corners = [np.array(ring.GetPoints()) for part in parts for ring in part if ring.GetPointCount() > 2]
-        rings = tuple(np.column_stack(self._transformer.transform(*ring.T[:2].tolist())) for ring in corners)
-        return rings if all(np.isfinite(ring).all() for ring in rings) else ()
+
+def _rings(feature: Any, transformer: Transformer) -> list[tuple[Floats, bool]]:
+    """Return the corners of each ring of a feature's polygons, and whether it is an outer one."""
+    shape, ogr = feature.GetGeometryRef(), _bindings()[1]
+    parts = None if shape is None else ogr.ForceToMultiPolygon(shape.GetLinearGeometry())
+    if parts is None or ogr.GT_Flatten(parts.GetGeometryType()) != ogr.wkbMultiPolygon:
+        return []
+    rings = [
+        (np.column_stack(transformer.transform(*np.array(ring.GetPoints()).T[:2].tolist())), not number)
+        for part in parts
+        for number, ring in enumerate(part)
+        if ring.GetPointCount() > 2
+    ]
+    return rings if all(np.isfinite(ring).all() for ring, _ in rings) else []

@@ -126,8 +126,9 @@ def _settings(record: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
     if not record:
         return {"method": _METHOD}
     detection = recorded(Detection, record)
-    if "model" in record:
-        feedback.warn(f"The cloud does not hold its network, so {_METHOD} stands in for {record['method']}.")
+    if "model" in record or "footprints" in record:
+        lacks = "network" if "model" in record else "footprints"
+        feedback.warn(f"The cloud does not hold its {lacks}, so {_METHOD} stands in for {record['method']}.")
         return {"method": _METHOD, "detection": detection}
     return {"method": record["method"], "options": record["options"], "detection": detection}
 

@@ -34,7 +34,7 @@ from tomosar_plugin.simulation.doubles import (
     score_singles,
 )
 from tomosar_plugin.simulation.exhaustive import ExhaustiveSearch
-from tomosar_plugin.urban.methods import method_named
+from tomosar_plugin.urban.methods import pixel_method_named
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.threads import map_tiles, thread_count
 from tomosar_plugin.workflows.stacks.defaults import default_search
@@ -135,7 +135,7 @@ def benchmark(
 def _contenders(methods: Sequence[str], false_alarm: float) -> list[Contender]:
     if isinstance(methods, str) or not len(methods):
         raise InputError(f"The methods are {methods!r}. Give a list of at least one, such as ['bayesian'].")
-    names = [method_named(method).name for method in methods]
+    names = [pixel_method_named(method).name for method in methods]
     return list(
         dict.fromkeys([*contenders_for(names, false_alarm), Contender(names[0], Detection.false_alarm)])
     )

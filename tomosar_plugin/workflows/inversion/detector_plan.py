@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ from tomosar_plugin.urban.kz_groups import GroupFitter, KzGroups
 from tomosar_plugin.urban.methods import method_named
 from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.urban.orders import OrderFitter
+from tomosar_plugin.urban.pooled_detector import PooledDetector
 from tomosar_plugin.urban.solvers.solver import Settings, Solver
 from tomosar_plugin.workflows.inversion.train_network import model_for, network_of
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread
@@ -81,7 +82,7 @@ class DetectorPlan:
         fitter = GroupFitter(self.orders, _kz_groups(self.kz_samples, self.search), make_solver, feedback)
         method, space, axes = method_named(self.method), self.orders.space, tuple(self.search.spans)
         asked, pilot = self.thresholds
-        return method.detector(
+        detector = method.detector(
             space,
             axes,
             self.detection,
@@ -92,6 +93,9 @@ class DetectorPlan:
             pilot,
             self.days,
         )
+        if isinstance(detector, PooledDetector):
+            detector = replace(detector, settings=self.settings, feedback=WarnOnce(feedback))
+        return detector
 
 
 def prepare_detector(

@@ -18,6 +18,7 @@ from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.doubts import with_doubts_reported
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
 from tomosar_plugin.workflows.inversion.tile_points import InversionJob, inversion_needs
+from tomosar_plugin.workflows.inversion.walls import footprints_for, read_walls
 from tomosar_plugin.workflows.running.budget import pixel_count
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.runner import checked_tile_size, reserve, run_tiled
@@ -46,6 +47,8 @@ def invert(
     detection: Detection | None = None,
     options: Mapping[str, Any] | None = None,
     model: str | os.PathLike[str] | None = None,
+    footprints: str | os.PathLike[str] | None = None,
+    footprints_layer: str | None = None,
     area: Area | None = None,
     crs: object = None,
     vertical_datum: str | None = None,
@@ -71,6 +74,8 @@ def invert(
         detection: The false-alarm rate and the most scatterers per pixel. ``Detection()`` if None.
         options: Settings of the solver, by name.
         model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
+        footprints: For ``m-sl1mmer``, a file of the buildings' polygons, in any CRS.
+        footprints_layer: Their layer, if the file has several.
         area: If given, only the points that stand in it are sought and written.
         crs: A projected CRS, such as ``"EPSG:25833"``. The scene's UTM zone if None.
         vertical_datum: What Z counts from: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical CRS.
@@ -103,6 +108,7 @@ def invert(
     feedback, tile_size = feedback or Feedback(), checked_tile_size(tile_size, NEIGHBOURHOOD)
 
     # Choose the pixels, and check the outputs.
+    outlines = footprints_for(method, footprints, footprints_layer)
     stack = as_stack(stack, feedback)
     warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
@@ -127,6 +133,7 @@ def invert(
         StackReader(stack) as reader,
     ):
         tiles = _tiles(reader, tile_size, area, search, feedback)
+        walls = read_walls(outlines, reader, search.height_m, feedback) if outlines else None
 
         # Tune the method to the geometry, and set its CFAR thresholds.
         plan = plan_detector(
@@ -142,7 +149,7 @@ def invert(
         )
 
         # Detect and geocode tile by tile. The points go to the cloud as they come, and the maps follow.
-        job = InversionJob(stack, plan, area, crs, vertical_datum)
+        job = InversionJob(stack, plan, area, crs, vertical_datum, walls)
         check = partial(warn_if_unhealthy, reader, search, feedback)
         inverting = feedback.part(_TUNED, _INVERTED)
         with run_tiled(job, job.halo, tiles, resources, inverting, check=check) as found:
@@ -150,6 +157,8 @@ def invert(
             feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
             points = with_doubts_reported(job, found, feedback)
             settings = {**plan.record, "stack": described_stack(stack), "relative_to": stated_zero(stack)}
+            if outlines:
+                settings["footprints"] = outlines.files[0].name
             result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixel_count(tiles))
     feedback.info(stated_zero(stack))
     _report(result, outputs, feedback)

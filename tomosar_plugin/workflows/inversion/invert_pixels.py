@@ -15,6 +15,7 @@ from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.feasibility import check_kz
+from tomosar_plugin.urban.methods import pixel_method_named
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.threads import map_tiles
 
@@ -75,7 +76,7 @@ def invert_pixels(
         wavenumbers[:: max(1, len(wavenumbers) // _KZ_SAMPLES)],
         _timing(dates, wavelength_m, temperatures_c, pixels.shape[1]),
         search,
-        method=method,
+        method=pixel_method_named(method).name,
         detection=detection,
         options=options,
         model=model,

@@ -24,6 +24,7 @@ from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.urban.wider_search import WiderSearch
 from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
+from tomosar_plugin.workflows.inversion.walls import Walls
 from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
 from tomosar_plugin.workflows.stacks.images_by_date import coverage
@@ -49,6 +50,7 @@ class InversionJob:
     area: Area | None
     crs: object
     vertical_datum: str | None
+    walls: Walls | None = None
 
     @property
     def scene(self) -> Window:
@@ -63,7 +65,7 @@ class InversionJob:
     @cached_property
     def key(self) -> str:
         """A digest of all that decides the points."""
-        return fingerprint(self.stack, self._frame(), self.plan.identity, self.area)
+        return fingerprint(self.stack, self._frame(), self.plan.identity, self.area, self.walls)
 
     def cost(self, tiles: Sequence[Window]) -> Cost:
         """Return the size of the cloud with its maps and scratch files, at a point for every two pixels."""
@@ -84,6 +86,7 @@ class InversionJob:
                 self._frame(),
                 outline,
                 feedback,
+                self.walls,
             )
 
     def points(self, result: Arrays) -> Points:
@@ -114,6 +117,7 @@ class TileInversion:
     frame: MapFrame
     outline: Outline | None
     feedback: Feedback
+    walls: Walls | None = None
 
     def __call__(self, tile: Tile) -> Arrays:
         """Return the tile's points within the outline, and how many have no place on the map."""
@@ -125,6 +129,8 @@ class TileInversion:
             window = block.grown(*tile.halo).clipped(tile.read)
             pixels = read.take(index[tile.within(window)].ravel())
             around = Surroundings(pixels.samples, pixels.kz, window, block)
+            if self.walls:
+                around = around._replace(lines=self.walls.lines(self.reader, around))
             found, suspects = block_scatterers(self.detector, self.reader, around)
             tables.append(self._table(found, block))
             unexplained.append(suspects)
