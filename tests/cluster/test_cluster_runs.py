@@ -170,6 +170,14 @@ def test_the_points_are_those_of_threads_also_when_a_worker_is_killed(cluster, c
     assert not (cluster.folder / "cache").exists(), "a worker tuned for itself"
 
 
+def test_walls_and_halos_reach_the_workers(cluster, city, tmp_path):
+    footprints = city.path.with_name("city_data") / "footprints.geojson"
+    for settings in ({"method": "m-sl1mmer", "footprints": footprints}, {"method": "non-local-cs"}):
+        here = points(city, tmp_path / "p.las", **settings)
+        assert here["looks"].max() > 4
+        assert np.array_equal(points(city, tmp_path / "p.las", scheduler=cluster.client, **settings), here)
+
+
 def test_networks_and_wavelets_reach_the_workers(cluster, city, tmp_path):
     model = ts.train_network(city, SEARCH, tmp_path / "model.npz", method="cv-lista", steps=20).model
     forest, clouds = ts.simulate_stack(tmp_path / "forest.tif", scene="forest", blocks=1), []

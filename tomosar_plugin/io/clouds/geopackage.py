@@ -188,7 +188,7 @@ class Footprints:
         self.field_names = [field.GetName() for field in found.schema]
 
     def rings(self, feedback: Feedback) -> Iterator[Floats]:
-        """Yield the corners of every outline and courtyard, in the order that has the building on the left."""
+        """Yield the corners of every outline and courtyard, ordered with the building on the left."""
         dataset = _open_vector(self._path)
         for feature in dataset.GetLayerByName(self._name):
             feedback.check()
