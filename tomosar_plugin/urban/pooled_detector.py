@@ -117,6 +117,6 @@ class PooledDetector(GlrtDetector, ABC):
 def _least_squares(samples: Complexes, atoms: Complexes) -> tuple[Complexes, Complexes, Floats]:
     """Return the amplitudes of (pixels, order, images) atoms, the model, and each atom's distinct share."""
     inverse = np.linalg.inv(atoms.conj() @ atoms.swapaxes(1, 2) + 1e-6 * np.eye(atoms.shape[1]))
-    amplitudes = (inverse @ (atoms.conj() @ samples[..., None]))[..., 0]
+    amplitudes = np.einsum("pjk,pk->pj", inverse, np.einsum("pki,pi->pk", atoms.conj(), samples))
     distinct = 1 / (np.einsum("pii->pi", inverse).real * atoms.shape[2])
     return amplitudes, np.einsum("pk,pki->pi", amplitudes, atoms), distinct

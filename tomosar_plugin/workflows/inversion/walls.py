@@ -78,7 +78,7 @@ def read_walls(
 ) -> Walls:
     """Return the walls that the stack's pixels may show. It is an error if there are none."""
     down, across = (np.linspace(each.start, each.stop - 1, _PROBES) for each in reader.stack.window.slices)
-    scene = _traces(reader, *np.reshape(np.meshgrid(down, across), (2, -1)), height_m)
+    scene = _traces(reader, np.repeat(down, _PROBES), np.tile(across, _PROBES), height_m)
     scene, ends = scene[np.isfinite(scene)], [np.empty((0, 2), complex)]
     for ring in footprints.rings(feedback):
         corners = _place(reader.stack, *ring.T)
