@@ -89,7 +89,7 @@ CITY = Recipe(
             "detect",
             "bayesian",
             (*_HEIGHTS, "MOTION", "MAX_SCATTERERS", "EXTENT"),
-            {"LOAD_RESULTS": False},
+            {"LOAD_RESULTS": False, "NEIGHBOURS": True},
             Output("CLOUD", tr("All points")),
             has_extras=True,
         ),

@@ -26,7 +26,9 @@ class _Console(QgsProcessingFeedback):
 def run_demo(folder: Path) -> list[Path]:
     """Write the demo into `folder`, in a QGIS that has the plugin. Return the project, picture and cloud."""
     stack = run_tool("tomosar:simulatestack", REALISTIC=True, OUTPUT=folder / "city.tif")
-    results = run_tool("tomosar:hyperlistaabt", INPUT=stack["OUTPUT"], OUTPUT=folder / "points.las")
+    results = run_tool(
+        "tomosar:hyperlistaabt", INPUT=stack["OUTPUT"], NEIGHBOURS=True, OUTPUT=folder / "points.las"
+    )
     project_file, picture, cloud = folder / "demo.qgz", folder / "demo.png", Path(results["OUTPUT"])
     save_project(project_file, results["TOP_HEIGHT"], "TomoSAR demo city")
     draw_picture(cloud, picture)

@@ -60,7 +60,7 @@ def _steps(plugin_zip: str, folder: Path) -> Steps:
     pyplugin_installer.instance().installFromZipFile(plugin_zip)
     yield from _install_packages(folder / "desktop-install.png")
     _show_toolbox()
-    yield from _run("tomosar:simulatestack", {"BLOCKS": 4})
+    yield from _run("tomosar:simulatestack", {"BLOCKS": 4, "REALISTIC": True})
     (stack,) = QgsProject.instance().mapLayers().values()
     yield from _run("tomosar:citymodel", {"STACK": stack}, folder / "desktop-model.png")
     _check_report()

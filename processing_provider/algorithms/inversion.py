@@ -9,7 +9,7 @@ import tomosar_plugin as ts
 from tomosar_plugin.records.search import FALSE_ALARM_SPAN
 
 from ..loading import load_cloud_on_completion, load_on_completion
-from ..parameters import Call, CloudOutput, Number, Parameter
+from ..parameters import Call, CloudOutput, Number, Parameter, Switch
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
@@ -62,6 +62,15 @@ DETECTION: Options = {
         advanced=True,
     ),
 }
+NEIGHBOURS = Switch(
+    "NEIGHBOURS",
+    tr("Use the neighbours"),
+    tr(
+        "Finds the walls, roofs and streets that adjacent pixels share. It gives more and sharper points, "
+        "even from six images, and takes about twice as long. Leave it off to invert each pixel alone."
+    ),
+    default=False,
+)
 SETTINGS = {
     "level_gains": LEVEL_GAINS,
     "crs": CRS,
@@ -96,12 +105,14 @@ class Inversion(Tool):
         method: The library's name of the method.
         summary: The first paragraph of the help.
         options: The method's expert settings.
+        sharing: The choice to use the neighbours, unless the method does so in its own way.
         products: The sentence of the help that says what is written.
     """
 
     method: ClassVar[str]
     summary: ClassVar[str]
     options: ClassVar[Options] = {}
+    sharing: ClassVar[Options] = {"neighbours": NEIGHBOURS}
     products = tr("It writes a point cloud, and maps of height, motion, scatterer count and coherence.")
 
     group_id = "urban"
@@ -132,7 +143,13 @@ class Inversion(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        settings = [*self.search_parameters(), *DETECTION.values(), *AREA_PARAMETERS, *self.options.values()]
+        settings = [
+            *self.search_parameters(),
+            *DETECTION.values(),
+            *self.sharing.values(),
+            *AREA_PARAMETERS,
+            *self.options.values(),
+        ]
         return [STACK_INPUT, *settings, *SETTINGS.values(), LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
@@ -140,7 +157,7 @@ class Inversion(Tool):
         source, output = STACK_INPUT.read(call), OUTPUT.read(call)
         request, settings = self.read_method(call)
         settings["detection"] = ts.Detection(**call.read(DETECTION))
-        settings.update(call.read(SETTINGS), method=self.method, area=read_area(call))
+        settings.update(call.read({**SETTINGS, **self.sharing}), method=self.method, area=read_area(call))
 
         def work(feedback: ts.Feedback) -> "InversionResult":
             stack = ts.open_stack(source, feedback=feedback)

@@ -91,3 +91,23 @@ def test_tartu_lies_on_its_dem_and_its_tower_stands(data, tmp_path):
     assert abs(np.median(heights_m)) < 5
     assert np.count_nonzero(tower_m > 25) >= 6
     assert 45 < tower_m.max() < 100
+
+
+def test_the_neighbours_flatten_tartus_streets_and_leave_its_tower(data, tmp_path):
+    area = ts.Area.from_extent(26.72, 58.37, 26.75, 58.383, "EPSG:4326")
+    stack = ts.calibrate(next((data / "tartu-snap").glob("*.dim")), TARTU_SEARCH, tmp_path / "out.tif")
+    spreads_m, settings = (
+        [],
+        {"detection": ts.Detection(0.01, max_scatterers=1), "area": area, "rasters": False},
+    )
+    for neighbours in (False, True):
+        cloud = laspy.read(
+            ts.invert(stack, TARTU_SEARCH, tmp_path / "p.las", neighbours=neighbours, **settings).cloud
+        )
+        heights_m = np.array(cloud["height_above_ref"])
+        spreads_m.append(np.ptp(np.percentile(heights_m, [25, 75])))
+    east, north = Transformer.from_crs(4326, 32635).transform(58.3767, 26.7359)
+    tower_m = heights_m[np.hypot(np.array(cloud.x) - east, np.array(cloud.y) - north) < 40]
+    assert spreads_m[1] < 0.7 * spreads_m[0]
+    assert np.count_nonzero(tower_m > 25) >= 6
+    assert 45 < tower_m.max() < 100

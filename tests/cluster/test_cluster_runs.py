@@ -172,7 +172,11 @@ def test_the_points_are_those_of_threads_also_when_a_worker_is_killed(cluster, c
 
 def test_walls_and_halos_reach_the_workers(cluster, city, tmp_path):
     footprints = city.path.with_name("city_data") / "footprints.geojson"
-    for settings in ({"method": "m-sl1mmer", "footprints": footprints}, {"method": "non-local-cs"}):
+    for settings in (
+        {"method": "m-sl1mmer", "footprints": footprints},
+        {"method": "non-local-cs"},
+        {"neighbours": True},
+    ):
         here = points(city, tmp_path / "p.las", **settings)
         assert here["looks"].max() > 4
         assert np.array_equal(points(city, tmp_path / "p.las", scheduler=cluster.client, **settings), here)

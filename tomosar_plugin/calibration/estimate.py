@@ -17,6 +17,7 @@ from tomosar_plugin.calibration.arcs import (
 )
 from tomosar_plugin.calibration.datum import Reference, Tie, ground_drift, tie_to_reference
 from tomosar_plugin.calibration.leakage import unwrapped_rad, variance_rad2
+from tomosar_plugin.calibration.local_motion import moving_locally
 from tomosar_plugin.calibration.network import Network, solve_network
 from tomosar_plugin.calibration.ps import Candidates
 from tomosar_plugin.calibration.seams import Seam, find_seam
@@ -30,8 +31,8 @@ from tomosar_plugin.signal.feasibility import MOST_ATOMS
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space
 
-_GROUND_SCALES = 2.0
-"""The ground is followed at this multiple of the screen's scale, to spare its real relief."""
+_GROUND_SCALES = 3.0
+"""The ground is followed at this multiple of the screen's scale, to spare its relief and the DEM's errors."""
 _MOST_JUDGED_POINTS = 4000
 
 
@@ -120,6 +121,8 @@ def estimate_screen(
     network = solve_network(candidates, scene, arc_fitter, feedback.part(0, 0.7))
     if reference:
         reference = reference.among(network.candidates)
+    moving = moving_locally(scene.places_m(network.points.pixels), network.residual_phasors(space), feedback)
+    network = network._replace(weights=network.weights * np.where(moving, 1e-4, 1))
     trials = _residuals(network, scene, space).try_scales(feedback.part(0.7, 0.85))
     smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
     ground_m = _GROUND_SCALES * smoothing_m if follow_ground else None

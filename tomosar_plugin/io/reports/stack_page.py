@@ -64,7 +64,13 @@ def stack_page(facts: StackFacts, checks: list[str]) -> str:
 
 def advice(facts: StackFacts) -> list[str]:
     """Return what the stack can and cannot resolve, as sentences of plain text."""
-    return [*_on_height(facts), *_on_layover(facts), *_on_motion(facts), *_on_grating_lobes(facts)]
+    return [
+        *_on_height(facts),
+        *_on_layover(facts),
+        *_on_motion(facts),
+        *_on_grating_lobes(facts),
+        _on_method(facts),
+    ]
 
 
 def _on_height(facts: StackFacts) -> list[str]:
@@ -140,6 +146,15 @@ def _on_grating_lobes(facts: StackFacts) -> list[str]:
                 f"{_amount(axis, peak[0])} away. Noise can put it there. Search a shorter range if you can."
             )
     return sentences
+
+
+def _on_method(facts: StackFacts) -> str:
+    start = 'For a city, take the Bayesian detector with "Use the neighbours"'
+    if facts.axes[0].resolution > _COARSE_M:
+        return f"{start} and one scatterer per pixel. Without the neighbours, heights scatter widely."
+    if facts.stack.image_count < _FEW_IMAGES:
+        return f"{start}. With so few images, a pixel alone misses most walls and roofs."
+    return f"{start}. To study the scatterers of single pixels, leave the neighbours off."
 
 
 def _resolution(facts: StackFacts) -> list[str]:

@@ -82,7 +82,10 @@ def inspect_pixel(
         surroundings = Surroundings(read.samples, read.kz, window, block)
         feedback.check()
         with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
-            found = _of_pixel(block_scatterers(plan.detector(once), reader, surroundings)[0], index)
+            found = _of_pixel(
+                block_scatterers(plan.detector(once), reader, surroundings, neighbours=plan.neighbours)[0],
+                index,
+            )
     pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
     positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))
     motion = positions[:, 1:] @ stack.timing.motion_rates(search)
@@ -126,11 +129,12 @@ def _settings(record: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
     if not record:
         return {"method": _METHOD}
     detection = recorded(Detection, record)
+    common = {"detection": detection, "neighbours": bool(record.get("neighbours"))}
     if "model" in record or "footprints" in record:
         lacks = "network" if "model" in record else "footprints"
         feedback.warn(f"The cloud does not hold its {lacks}, so {_METHOD} stands in for {record['method']}.")
-        return {"method": _METHOD, "detection": detection}
-    return {"method": record["method"], "options": record["options"], "detection": detection}
+        return {"method": _METHOD, **common}
+    return {"method": record["method"], "options": record["options"], **common}
 
 
 def _of_pixel(found: Scatterers, index: int) -> tuple[dict[str, float], ...]:

@@ -4,21 +4,25 @@ import numpy as np
 
 from tomosar_plugin.calibration.arcs import sensitivity
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.network_maps import NetworkMaps
 from tomosar_plugin.records.scatterers import Scatterers, std_name
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.neighbours.fusion import with_neighbours
+from tomosar_plugin.urban.neighbours.oriented_looks import Aspect
 from tomosar_plugin.urban.surroundings import NeighbourDetector, Surroundings
 from tomosar_plugin.urban.wider_search import unexplained
 
+_NUDGE = 0.4
+"""A step that stays within a pixel."""
 _ROOMY_SHARE = 0.5
 """The ground may move by this share of an end of the velocity range before the range follows it."""
 
 
 def block_scatterers(
-    detector: GlrtDetector, reader: StackReader, around: Surroundings
+    detector: GlrtDetector, reader: StackReader, around: Surroundings, *, neighbours: bool = False
 ) -> tuple[Scatterers, StackTile]:
     """Return a block's scatterers, and a few pixels that may hold one beyond the search."""
     block, own = around.block, around.own
@@ -36,9 +40,12 @@ def block_scatterers(
         found = detector.detect_among(around)
     else:
         found = detector.detect(pixels.samples, pixels.kz, np.zeros(len(own), int), block.shape)
+    aspect = _aspect(reader, block, valid=pixels.samples.any(axis=1))
+    if neighbours:
+        found = with_neighbours(detector, found, around, aspect)
     if found.velocity_mm_yr is not None:
         found.velocity_mm_yr[:] += centre_mm_yr[own, None]
-    found.height_std_m[:] = np.hypot(found.height_std_m, _within_pixel_m(reader, block))
+    found.height_std_m[:] = np.hypot(found.height_std_m, aspect.within_pixel_m)
     if network:
         _add_atmosphere(found, detector, network, block, pixels.kz)
     return found, pixels.take(unexplained(pixels.samples, found))
@@ -50,10 +57,21 @@ def _search_centre(ground_mm_yr: Floats, span: Floats) -> Floats:
     return np.asarray((ground_mm_yr - roomy) * (span[0] < 0 < span[1]))
 
 
-def _within_pixel_m(reader: StackReader, block: Window) -> float:
-    """Return the error in height of putting a scatterer at its pixel's middle range, wherever it is."""
-    sine = float(np.nan_to_num(1 / reader.locate(block.row, block.column, 1.0).elevation_m, nan=0.6))
-    return float(reader.stack.pixel_size_m[1] * sine * np.sqrt(max(1 - sine**2, 0) / 12))
+def _aspect(reader: StackReader, block: Window, valid: Flags) -> Aspect:
+    """Return how the radar sees level ground at a block's first valid pixel."""
+    row, column = np.add(np.divmod(valid.argmax(), block.columns), (block.row, block.column))
+    rows, columns = row + _NUDGE * np.array([0, 1, 0, 0]), column + _NUDGE * np.array([0, 0, 1, 0])
+    surface_m = np.full(4, np.nan_to_num(reader.surface_m(row, column), nan=reader.stack.geometry.height_m))
+    places_ecef = reader.view.circles(rows, columns, surface_m).point_at(surface_m + np.array([0, 0, 0, 1]))
+    down, across, lean = (places_ecef[:, 1:] - places_ecef[:, :1]).T
+    up = np.cross(down, across)
+    up /= np.linalg.norm(up) + 1e-30
+    away = lean - (lean @ up) * up
+    tangent = 1 / (np.linalg.norm(away) + 1e-30)
+    steps_m = np.array([down, across]) @ np.column_stack([away, np.cross(up, away)]) * tangent / _NUDGE
+    if not np.isfinite(steps_m).all():  # The pixel has no place, and so gives no point.
+        return Aspect(np.diag(reader.stack.pixel_size_m)[:, ::-1], 1.0)
+    return Aspect(steps_m, float(tangent))
 
 
 def _add_atmosphere(

@@ -10,6 +10,7 @@ import numpy as np
 
 from tomosar_plugin.io.cache import cached
 from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, WarnOnce
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.settings import checked_options
@@ -28,6 +29,7 @@ from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, NullTrials, Thresholds,
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.kz_groups import GroupFitter, KzGroups
 from tomosar_plugin.urban.methods import method_named
+from tomosar_plugin.urban.neighbours.layers import HALO
 from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.pooled_detector import PooledDetector
@@ -51,6 +53,7 @@ class DetectorPlan:
         trained: Its model, if it is a network.
         thresholds: Those for the false-alarm rate asked, and the pilot's.
         record: The settings for the provenance.
+        neighbours: Whether the surfaces that pixels share then improve the method's scatterers.
     """
 
     kz_samples: Floats
@@ -63,6 +66,7 @@ class DetectorPlan:
     trained: Model | None
     thresholds: tuple[Thresholds, ...]
     record: Mapping[str, Any]
+    neighbours: bool = False
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -71,8 +75,8 @@ class DetectorPlan:
 
     @property
     def halo(self) -> int:
-        """How many pixels around a block the detector needs. With any, it is a `NeighbourDetector`."""
-        return method_named(self.method).halo
+        """How many pixels around a block the detector and the neighbours' step need."""
+        return max(method_named(self.method).halo, HALO * self.neighbours)
 
     def detector(self, feedback: Feedback) -> GlrtDetector:
         """Return the method, ready to invert. Nothing is tuned, trained or simulated."""
@@ -120,6 +124,7 @@ def plan_detector(
     detection: Detection | None = None,
     options: Mapping[str, float | None] | None = None,
     model: str | os.PathLike[str] | None = None,
+    neighbours: bool = False,
     extra_starts: bool = True,
     threads: int | None = 1,
     feedback: Feedback | None = None,
@@ -134,12 +139,17 @@ def plan_detector(
         detection: How sure to be.
         options: The solver's options. Those left out, or None, are tuned or take their default.
         model: A network's model file. If None, a network is trained.
+        neighbours: As in `invert`.
         extra_starts: False leaves the solver with its own candidates only, to judge it.
         threads: How many cores may set the thresholds. All, if None. These do not depend on it.
         feedback: Takes messages and progress, and may cancel.
     """
     detection, feedback = detection or Detection(), WarnOnce(feedback or Feedback())
     _, solver, detector = method_named(method)
+    if neighbours and method_named(method).halo:
+        raise InputError(
+            f"{method} uses the neighbours in its own way. Leave neighbours off, or take another method."
+        )
     fixed, axes = checked_options(method, solver.options, options or {}), tuple(search.spans)
     network = network_of(method, search) if model is not None or issubclass(solver, Network) else None
     check_kz(kz_samples)
@@ -164,6 +174,8 @@ def plan_detector(
     if settings:
         feedback.info(f"{method}: " + ", ".join(f"{name} {value:g}" for name, value in settings.items()))
     record = {"method": method, "options": settings, "search": asdict(search), "detection": asdict(detection)}
+    if neighbours:
+        record["neighbours"] = True
     if trained:
         record["model"] = trained.record
     if timing and search.seasonal_mm:
@@ -179,6 +191,7 @@ def plan_detector(
         trained,
         thresholds,
         record,
+        bool(neighbours),
     )
 
 

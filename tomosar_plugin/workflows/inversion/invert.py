@@ -45,6 +45,7 @@ def invert(
     *,
     method: str = "hyperlista-abt",
     detection: Detection | None = None,
+    neighbours: bool = False,
     options: Mapping[str, Any] | None = None,
     model: str | os.PathLike[str] | None = None,
     footprints: str | os.PathLike[str] | None = None,
@@ -72,6 +73,8 @@ def invert(
         output: The cloud, ending in ``.las``, ``.laz`` or ``.copc.laz``.
         method: The solver, such as ``hyperlista-abt`` or ``sl1mmer``.
         detection: The false-alarm rate and the most scatterers per pixel. ``Detection()`` if None.
+        neighbours: Whether to use the surfaces that adjacent pixels share, to find faint walls, roofs and
+            streets, and to sharpen the points. The cloud gets the field ``looks``.
         options: Settings of the solver, by name.
         model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
         footprints: For ``m-sl1mmer``, a file of the buildings' polygons, in any CRS.
@@ -122,7 +125,7 @@ def invert(
         rasters=rasters,
         cell_size_m=cell_size_m,
         feedback=feedback,
-        neighbours=method_named(method).halo > 0,
+        neighbours=neighbours or method_named(method).halo > 0,
     )
     needs = inversion_needs(stack, tile_size)
     with (
@@ -142,6 +145,7 @@ def invert(
             search,
             method=method,
             detection=detection,
+            neighbours=neighbours,
             options=options,
             model=model,
             threads=resources.budget.threads,

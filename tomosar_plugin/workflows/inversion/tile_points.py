@@ -85,6 +85,7 @@ class InversionJob:
                 fields,
                 self._frame(),
                 outline,
+                self.plan.neighbours,
                 feedback,
                 self.walls,
             )
@@ -116,6 +117,7 @@ class TileInversion:
     fields: Sequence[PointField]
     frame: MapFrame
     outline: Outline | None
+    neighbours: bool
     feedback: Feedback
     walls: Walls | None = None
 
@@ -131,7 +133,7 @@ class TileInversion:
             around = Surroundings(pixels.samples, pixels.kz, window, block)
             if self.walls:
                 around = around._replace(lines=self.walls.lines(self.reader, around))
-            found, suspects = block_scatterers(self.detector, self.reader, around)
+            found, suspects = block_scatterers(self.detector, self.reader, around, neighbours=self.neighbours)
             tables.append(self._table(found, block))
             unexplained.append(suspects)
         points = self._geocode(
