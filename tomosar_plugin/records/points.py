@@ -3,12 +3,14 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.records.arrays import Flags, Floats, Integers
+from tomosar_plugin.records.scatterers import has_spans
 from tomosar_plugin.records.search import Search
 
 
@@ -54,6 +56,8 @@ _FIELDS = (
     PointField("coherence", "Phase fit of the pixel (0 to 1)", "coherence"),
     PointField("looks", "Looks that support the point", "looks", "neighbours"),
     PointField("network_part", "Part with one zero (from 1)", axis="network", dtype="uint16"),
+    PointField("first_date", "First seen, as YYYYMMDD", "first_date", "dates", "uint32"),
+    PointField("last_date", "Last seen, as YYYYMMDD", "last_date", "dates", "uint32"),
 )
 UNITS = {field.name: field.unit for field in _FIELDS}
 MOTIONS = tuple(field.name for field in _FIELDS if field.axis and field.source == field.axis)
@@ -62,10 +66,11 @@ STANDARD_FIELDS = ("x", "y", "z", "return_number", "number_of_returns")
 
 
 def point_fields(
-    search: Search, *, network: bool = False, neighbours: bool = False
+    search: Search, *, network: bool = False, neighbours: bool = False, dates: Sequence[date] = ()
 ) -> tuple[PointField, ...]:
-    """Return the extra fields of a cloud found in `search`, with or without a `network` and `neighbours`."""
+    """Return the extra fields of a cloud found in `search`, given a `network`, `neighbours` and `dates`."""
     present = {None, *search.spans, "network" if network else None, "neighbours" if neighbours else None}
+    present.add("dates" if has_spans(dates) else None)
     return tuple(field for field in _FIELDS if field.axis in present)
 
 

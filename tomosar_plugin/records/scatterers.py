@@ -1,11 +1,14 @@
 """What an inversion finds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
 from tomosar_plugin.records.arrays import Floats, Integers
+
+_FEWEST_DATES = 16
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Scatterers:
         thermal_mm_per_c: Motion per degree, positive towards the sensor when warmer.
         thermal_std_mm_per_c: One standard deviation of it.
         looks: How many looks support the scatterer. None unless the method uses the neighbours.
+        first_date: The first date on which it is there, as YYYYMMDD, and 0 where unused.
+            None unless scatterers that appear or vanish were sought.
+        last_date: The last, likewise.
     """
 
     count: Integers
@@ -45,6 +51,8 @@ class Scatterers:
     thermal_mm_per_c: Floats | None = None
     thermal_std_mm_per_c: Floats | None = None
     looks: Floats | None = None
+    first_date: Integers | None = None
+    last_date: Integers | None = None
 
     @classmethod
     def none(cls, pixels: int, most: int, axes: Iterable[str]) -> "Scatterers":
@@ -60,3 +68,13 @@ class Scatterers:
 def std_name(axis: str) -> str:
     """Return the name of the attribute that holds an axis's standard deviation."""
     return axis.replace("_", "_std_", 1)
+
+
+def has_spans(dates: Sequence[date]) -> bool:
+    """Return whether a stack has enough distinct dates to tell when a scatterer appears or vanishes."""
+    return len(set(dates)) >= _FEWEST_DATES
+
+
+def date_numbers(dates: Iterable[date]) -> Integers:
+    """Return dates as YYYYMMDD, which single precision cannot hold."""
+    return np.array([day.year * 10_000 + day.month * 100 + day.day for day in dates], np.intp)

@@ -1,12 +1,14 @@
 """One block's scatterers, with what the stack's calibration knows of the place."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tomosar_plugin.calibration.arcs import sensitivity
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.network_maps import NetworkMaps
-from tomosar_plugin.records.scatterers import Scatterers, std_name
+from tomosar_plugin.records.scatterers import Scatterers, date_numbers, has_spans, std_name
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.urban.detector import GlrtDetector
@@ -43,6 +45,9 @@ def block_scatterers(
     aspect = _aspect(reader, block, valid=pixels.samples.any(axis=1))
     if neighbours:
         found = with_neighbours(detector, found, around, aspect)
+    if has_spans(reader.stack.timing.dates):
+        dates, held = date_numbers(reader.stack.timing.dates), np.isfinite(found.height_m)
+        found = replace(found, first_date=held * dates.min(), last_date=held * dates.max())
     if found.velocity_mm_yr is not None:
         found.velocity_mm_yr[:] += centre_mm_yr[own, None]
     found.height_std_m[:] = np.hypot(found.height_std_m, aspect.within_pixel_m)

@@ -80,7 +80,9 @@ class InversionOutputs:
         self._cell_size_m = _cell_size_m(stack, cell_size_m)
         self.frame = MapFrame(stack.centre, crs, vertical_datum)
         self.frame.warn_if_foreign(feedback)
-        self.fields = point_fields(search, network=bool(stack.network), neighbours=neighbours)
+        self.fields = point_fields(
+            search, network=bool(stack.network), neighbours=neighbours, dates=stack.timing.dates
+        )
 
     def write(
         self, batches: Iterable[Points], settings: Mapping[str, Any], feedback: Feedback, *, pixels: int

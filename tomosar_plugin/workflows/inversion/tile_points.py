@@ -97,7 +97,8 @@ class InversionJob:
 
     @property
     def _fields(self) -> tuple[PointField, ...]:
-        return point_fields(self.plan.search, network=bool(self.stack.network), neighbours=self.halo > 0)
+        network, dates = bool(self.stack.network), self.stack.timing.dates
+        return point_fields(self.plan.search, network=network, neighbours=self.halo > 0, dates=dates)
 
     def _frame(self) -> MapFrame:
         return MapFrame(self.stack.centre, self.crs, self.vertical_datum)
