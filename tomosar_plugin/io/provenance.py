@@ -1,7 +1,9 @@
 """The record, kept in every cloud and raster, of the version and the settings that made it."""
 
 import json
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, TypeVar
@@ -51,9 +53,13 @@ def recorded(kind: type[_Settings], record: Mapping[str, Any]) -> _Settings:
         raise InputError(f"The cloud's record of its {key} is damaged. Make the cloud again.") from error
 
 
-def described_stack(stack: Stack) -> dict[str, Any]:
-    """Return what the provenance says of a stack."""
-    return {
+def described_stack(stack: Stack, output: Path | None = None) -> dict[str, Any]:
+    """Return what the provenance says of a stack, with the way to its layer from an output's folder."""
+    way = {}
+    if stack.path and output:
+        with suppress(ValueError):  # Windows has no relative path to another drive.
+            way["path"] = Path(os.path.relpath(stack.path.resolve(), output.resolve().parent)).as_posix()
+    return way | {
         "layer": stack.path.name if stack.path else None,
         "window": {name: int(value) for name, value in asdict(stack.window).items()},
         "dates": [None if day == UNDATED else day.isoformat() for day in stack.timing.dates],
@@ -61,6 +67,12 @@ def described_stack(stack: Stack) -> dict[str, Any]:
         "wavelength_m": float(stack.timing.wavelength_m),
         "phase_screen": stack.screen is not None,
     }
+
+
+def stack_paths(record: Mapping[str, Any], cloud: Path) -> list[Path]:
+    """Return where the layer of a cloud's stack may be: where it was, seen from the cloud, or beside it."""
+    names = (record.get("stack", {}).get(key) for key in ("path", "layer"))
+    return list(dict.fromkeys((cloud.resolve().parent / str(name)).resolve() for name in names if name))
 
 
 def why_not_inverted(record: Mapping[str, Any], stack: Stack) -> str | None:

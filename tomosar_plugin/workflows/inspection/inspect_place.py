@@ -14,7 +14,7 @@ from pyproj.exceptions import ProjError
 
 from tomosar_plugin.geometry.earth import length, to_ecef
 from tomosar_plugin.io.clouds.las import read_header
-from tomosar_plugin.io.provenance import why_not_inverted
+from tomosar_plugin.io.provenance import stack_paths, why_not_inverted
 from tomosar_plugin.io.stack.layer import is_stack_layer
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.errors import InputError
@@ -105,7 +105,7 @@ def inspect_place(
     which gives each file's name on the map. If none is a stack layer, the clouds' own are sought beside them.
     """
     records = {cloud: read_header(cloud)[1] for cloud in filter(None, [place.cloud, *clouds])}
-    beside = [cloud.parent / _layer_name(record) for cloud, record in records.items()]
+    beside = [path for cloud, record in records.items() for path in stack_paths(record, cloud)]
     stacks = _stacks(list(rasters), feedback) or _stacks(beside, feedback)
     if not stacks:
         raise InputError("There is no stack layer to inspect. Add one to the map, best the calibrated one.")

@@ -160,7 +160,11 @@ def invert(
             where = f"{resources.budget.threads} thread(s)" if scheduler is None else "the cluster"
             feedback.info(f"Inverting {stack.window.rows} by {stack.window.columns} pixels on {where}.")
             points = with_doubts_reported(job, found, feedback)
-            settings = {**plan.record, "stack": described_stack(stack), "relative_to": stated_zero(stack)}
+            settings = {
+                **plan.record,
+                "stack": described_stack(stack, outputs.cloud),
+                "relative_to": stated_zero(stack),
+            }
             if outlines:
                 settings["footprints"] = outlines.files[0].name
             result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixel_count(tiles))

@@ -2,43 +2,30 @@
 
 import math
 import os
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.geopackage import check_replaceable, write_points
-from tomosar_plugin.io.clouds.point_tiles import PointTiles, records
+from tomosar_plugin.io.clouds.point_tiles import records
 from tomosar_plugin.io.clouds.source import CloudSource
-from tomosar_plugin.io.fingerprint import fingerprint
-from tomosar_plugin.io.provenance import recorded, why_not_inverted
-from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS, check_style, graduated_style
-from tomosar_plugin.products.series import displacements_mm, residual_phases
-from tomosar_plugin.records.arrays import Floats, Records
-from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.arrays import Records
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
-from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
-from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.running.budget import Needs
-from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
+from tomosar_plugin.workflows.products.point_series import (
+    SERIES_NEEDS,
+    check_stack,
+    point_tables,
+    series_tables,
+)
+from tomosar_plugin.workflows.running.runner import reserve
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 _RENAMED = {"velocity": "mean_velocity", "velocity_std": "mean_velocity_std"}
-_SAMPLES_AT_ONCE = 500_000
-"""The pixels of a tile times the dates."""
-_ROWS_AT_ONCE = 20_000
-_NEEDS = Needs(shared_mb=200, thread_mb=80)
-_SECONDS_PER_SAMPLE = 1.4e-6
-"""For one point on one date, measured on one core."""
-_MOST_DATES = 1900
-"""SQLite allows 2000 columns."""
-_REMEDY = "Give a single cloud with the stack that was inverted, or no stack."
 
 
 @repeats_warnings
@@ -79,7 +66,7 @@ def cloud_to_points(
     source.require("row", "column", "height_above_ref", "amplitude")
     if stack is not None:
         stack = levelled(as_stack(stack, feedback))
-        _check_stack(source, stack)
+        check_stack(source, stack)
     target = check_output(output, suffixes=(".gpkg",), inputs=[source.path, *(stack.files if stack else ())])
     check_replaceable(target, "points")
     style = check_style(target, feedback)
@@ -88,31 +75,30 @@ def cloud_to_points(
     fields |= dict.fromkeys(sorted(_date_fields(stack)) if stack else (), False)
     provenance = source.provenance("cloud_to_points", {"series": stack is not None})
     with (
-        reserve(target, "points", _NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
+        reserve(target, "points", SERIES_NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
         staged_outputs(feedback) as staging,
     ):
         staging.stage(style).write_text(_style(source, feedback.part(0, 0.05)), "utf-8")
         rest = feedback.part(0.05, 0.95)
         tables = (
-            _with_series(source, stack, staging.scratch(target), resources, rest)
+            series_tables(source, stack, staging.scratch(target), resources, rest)
             if stack
-            else _tables(source, rest)
+            else point_tables(source, rest)
         )
         with closing(tables):
-            write_points(staging.stage(target), tables, fields, source.frame.crs.to_wkt(), provenance)
+            write_points(
+                staging.stage(target),
+                (_laid_out(table, stack) for table in tables),
+                fields,
+                source.frame.crs.to_wkt(),
+                provenance,
+            )
     feedback.info(f"Wrote {source.cloud.point_count:,} points to {target}.")
     return target
 
 
 def _date_fields(stack: Stack) -> list[str]:
     return [f"D{day:%Y%m%d}" for day in stack.timing.dates]
-
-
-def _check_stack(source: CloudSource, stack: Stack) -> None:
-    if fault := why_not_inverted(source.record, stack):
-        raise InputError(f"The cloud {source.path} {fault}. {_REMEDY}")
-    if not stack.image_count == len(set(stack.timing.dates)) <= _MOST_DATES:
-        raise InputError(f"A series needs up to {_MOST_DATES} images, each of its own date. Give no stack.")
 
 
 def _style(source: CloudSource, feedback: Feedback) -> str:
@@ -124,73 +110,8 @@ def _style(source: CloudSource, feedback: Feedback) -> str:
     return graduated_style("marker", "height_above_ref", VIRIDIS, math.floor(low), math.floor(high) + 1, "m")
 
 
-def _tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None, None]:
-    for _, points in source.cloud.read(feedback):
-        columns = {name: getattr(points, name) for name in ("z", "return_number", "number_of_returns")}
-        columns |= {_RENAMED.get(name, name): values for name, values in points.fields.items()}
-        table = records({"place": np.column_stack([points.x, points.y, points.z]), **columns})
-        yield from np.array_split(table, 1 + len(table) // _ROWS_AT_ONCE)
-
-
-def _with_series(
-    source: CloudSource, stack: Stack, folder: Path, resources: Resources, feedback: Feedback
-) -> Generator[Records, None, None]:
-    tiles = PointTiles(folder, math.isqrt(_SAMPLES_AT_ONCE // stack.image_count))
-    for table in _tables(source, feedback.part(0, 0.1)):
-        if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
-            raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")
-        tiles.add(table, np.column_stack([table["row"], table["column"]]).astype(float))
-    job = _SeriesJob(source, stack, tiles)
-    with run_tiled(job, 0, tiles.windows, resources, feedback.part(0.1, 1)) as results:
-        for tile, found in results:
-            table = tiles.read((tile.row, tile.column))
-            series = dict(zip(_date_fields(stack), found["series_mm"].T, strict=True))
-            yield records({name: table[name] for name in table.dtype.names or ()} | series)
-
-
-@dataclass(frozen=True)
-class _SeriesJob:
-    """The `TileJob` of the series. A tile holds the points of a square of the stack's pixels."""
-
-    source: CloudSource
-    stack: Stack
-    tiles: PointTiles
-
-    @property
-    def scene(self) -> Window:
-        return self.tiles.scene
-
-    @property
-    def key(self) -> str:
-        return fingerprint(self.stack, self.source.frame, self.source.record, self.tiles.digest)
-
-    def cost(self, tiles: Sequence[Window]) -> Cost:
-        points, dates = self.source.cloud.point_count, self.stack.image_count
-        row_bytes = 100 + 8 * (len(self.source.fields) + dates)
-        return Cost(points * row_bytes, 8 * points * dates, _SECONDS_PER_SAMPLE * points * dates)
-
-    @contextmanager
-    def open(self, feedback: Feedback) -> Iterator[Callable[[Tile], Arrays]]:
-        def series(tile: Tile) -> Arrays:
-            table = self.tiles.read((tile.write.row, tile.write.column))
-            return {"series_mm": _series_mm(self.source, reader, table)}
-
-        with StackReader(self.stack) as reader:
-            yield series
-
-
-def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floats:
-    """Return the displacement of one tile's points since the first date, (points, images)."""
-    rows, columns, timing = table["row"].astype(int), table["column"].astype(int), reader.stack.timing
-    window = Window(int(rows.min()), int(columns.min()), int(np.ptp(rows)) + 1, int(np.ptp(columns)) + 1)
-    tile, pixels = reader.read(window), (rows - window.row) * window.columns + columns - window.column
-    rates = timing.motion_rates(recorded(Search, source.record))
-    motion = np.zeros((len(table), len(timing.dates)))
-    for name, rate in zip(source.motions, rates, strict=True):
-        motion += np.outer(table[_RENAMED.get(name, name)], rate)
-    phases = motion + tile.kz[pixels] * table["height_above_ref"][:, None]
-    residuals, magnitudes = residual_phases(tile.samples, phases, pixels)
-    alone = table["number_of_returns"] == 1
-    if alone.any() and np.median(abs(magnitudes / table["amplitude"] - 1)[alone]) > 0.2:
-        raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
-    return displacements_mm(motion, residuals, timing)[0].round(2)
+def _laid_out(table: Records, stack: Stack | None) -> Records:
+    columns = {_RENAMED.get(name, name): table[name] for name in table.dtype.names or ()}
+    if stack:
+        columns |= dict(zip(_date_fields(stack), columns.pop("series_mm").T, strict=True))
+    return records(columns)

@@ -1,0 +1,139 @@
+"""A cloud's points with their displacement series, tile by tile, from the stack that was inverted."""
+
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tomosar_plugin.io.clouds.point_tiles import PointTiles, records
+from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.fingerprint import fingerprint
+from tomosar_plugin.io.provenance import recorded, stack_paths, why_not_inverted
+from tomosar_plugin.io.stack.layer import is_stack_layer
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.products.series import displacements_mm, residual_phases
+from tomosar_plugin.records.arrays import Floats, Records
+from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.workflows.running.budget import Needs
+from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, run_tiled
+from tomosar_plugin.workflows.stacks.images_by_date import levelled
+from tomosar_plugin.workflows.stacks.import_stack import open_stack
+
+SERIES_NEEDS = Needs(shared_mb=200, thread_mb=80)
+_SAMPLES_AT_ONCE = 500_000
+"""The pixels of a tile times the dates."""
+_ROWS_AT_ONCE = 20_000
+_SECONDS_PER_SAMPLE = 1.4e-6
+"""For one point on one date, measured on one core."""
+_MOST_DATES = 1900
+"""SQLite allows 2000 columns."""
+_REMEDY = "Give a single cloud with the stack that was inverted, or turn the series off."
+
+
+def find_stack(source: CloudSource, feedback: Feedback | None = None) -> Stack | None:
+    """Return the stack that the cloud's record names, levelled, if it is there and can give a series."""
+    for path in filter(is_stack_layer, stack_paths(source.record, source.path)):
+        try:
+            stack = open_stack(path)
+            check_stack(source, stack)
+            return levelled(stack)
+        except InputError as fault:
+            (feedback or Feedback()).info(f"The stack {path} is passed over. {fault}")
+    return None
+
+
+def check_stack(source: CloudSource, stack: Stack) -> None:
+    """Refuse a stack that is not the cloud's, or whose dates make no series."""
+    if fault := why_not_inverted(source.record, stack):
+        raise InputError(f"The cloud {source.path} {fault}. {_REMEDY}")
+    if not stack.image_count == len(set(stack.timing.dates)) <= _MOST_DATES:
+        raise InputError(f"A series needs up to {_MOST_DATES} images, each of its own date. Give no stack.")
+
+
+def point_tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None, None]:
+    """Yield the points with x, y and z as ``place``, ``z``, the returns and every field of the cloud."""
+    for _, points in source.cloud.read(feedback):
+        columns = {name: getattr(points, name) for name in ("z", "return_number", "number_of_returns")}
+        table = records(
+            {"place": np.column_stack([points.x, points.y, points.z]), **columns, **points.fields}
+        )
+        yield from np.array_split(table, 1 + len(table) // _ROWS_AT_ONCE)
+
+
+def series_tables(
+    source: CloudSource, stack: Stack, folder: Path, resources: Resources, feedback: Feedback
+) -> Generator[Records, None, None]:
+    """Yield the columns of `point_tables`, and ``series_mm``, (points, images) in the stack's order.
+
+    Args:
+        source: The cloud.
+        stack: Its stack, levelled and checked.
+        folder: An empty scratch folder.
+        resources: From `reserve`, with at least `SERIES_NEEDS`.
+        feedback: Gets the progress, and may cancel.
+    """
+    tiles = PointTiles(folder, math.isqrt(_SAMPLES_AT_ONCE // stack.image_count))
+    for table in point_tables(source, feedback.part(0, 0.1)):
+        if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
+            raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")
+        tiles.add(table, np.column_stack([table["row"], table["column"]]).astype(float))
+    job = _SeriesJob(source, stack, tiles)
+    with run_tiled(job, 0, tiles.windows, resources, feedback.part(0.1, 1)) as results:
+        for tile, found in results:
+            table = tiles.read((tile.row, tile.column))
+            yield records({name: table[name] for name in table.dtype.names or ()} | dict(found))
+
+
+@dataclass(frozen=True)
+class _SeriesJob:
+    """The `TileJob` of the series. A tile holds the points of a square of the stack's pixels."""
+
+    source: CloudSource
+    stack: Stack
+    tiles: PointTiles
+
+    @property
+    def scene(self) -> Window:
+        return self.tiles.scene
+
+    @property
+    def key(self) -> str:
+        return fingerprint(self.stack, self.source.frame, self.source.record, self.tiles.digest)
+
+    def cost(self, tiles: Sequence[Window]) -> Cost:
+        points, dates = self.source.cloud.point_count, self.stack.image_count
+        row_bytes = 100 + 8 * (len(self.source.fields) + dates)
+        return Cost(points * row_bytes, 8 * points * dates, _SECONDS_PER_SAMPLE * points * dates)
+
+    @contextmanager
+    def open(self, feedback: Feedback) -> Iterator[Callable[[Tile], Arrays]]:
+        def series(tile: Tile) -> Arrays:
+            table = self.tiles.read((tile.write.row, tile.write.column))
+            return {"series_mm": _series_mm(self.source, reader, table)}
+
+        with StackReader(self.stack) as reader:
+            yield series
+
+
+def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floats:
+    """Return the displacement of one tile's points since the first date, (points, images)."""
+    rows, columns, timing = table["row"].astype(int), table["column"].astype(int), reader.stack.timing
+    window = Window(int(rows.min()), int(columns.min()), int(np.ptp(rows)) + 1, int(np.ptp(columns)) + 1)
+    tile, pixels = reader.read(window), (rows - window.row) * window.columns + columns - window.column
+    rates = timing.motion_rates(recorded(Search, source.record))
+    motion = np.zeros((len(table), len(timing.dates)))
+    for name, rate in zip(source.motions, rates, strict=True):
+        motion += np.outer(table[name], rate)
+    phases = motion + tile.kz[pixels] * table["height_above_ref"][:, None]
+    residuals, magnitudes = residual_phases(tile.samples, phases, pixels)
+    alone = table["number_of_returns"] == 1
+    if alone.any() and np.median(abs(magnitudes / table["amplitude"] - 1)[alone]) > 0.2:
+        raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
+    return displacements_mm(motion, residuals, timing)[0].round(2)
