@@ -53,11 +53,8 @@ def moving_locally(places_m: Floats, residuals: Complexes, feedback: Feedback) -
 
 def _products(histories: Complexes, near: Integers) -> Complexes:
     """Return the complex coherence of each point with each of its neighbours."""
-    other = histories.conj()
-    return (
-        np.column_stack([np.einsum("pi,pi->p", histories, other[each]) for each in near.T])
-        / histories.shape[1]
-    )
+    other: Complexes = histories.conj() / histories.shape[1]
+    return np.column_stack([np.einsum("pi,pi->p", histories, other[each]) for each in near.T])
 
 
 def _linked(values: Complexes | Flags, near: Integers) -> sparse.csr_matrix:

@@ -316,7 +316,7 @@ class LayerFinder:
             np.float32
         )
         echoes, third = samples * (np.cos(phase) - 1j * np.sin(phase)), max(self.space.images // 3, 2)
-        order = np.argsort(self.days, kind="stable")
+        order = np.argsort(np.asarray(self.days), kind="stable")
         early, late = echoes[..., order[:third]], echoes[..., order[-third:]]
         sums = early.sum(axis=2), late.sum(axis=2)
         across = np.abs(np.sum(sums[0] * sums[1].conj(), axis=1))

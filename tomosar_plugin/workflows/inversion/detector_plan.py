@@ -173,7 +173,12 @@ def plan_detector(
         )
     if settings:
         feedback.info(f"{method}: " + ", ".join(f"{name} {value:g}" for name, value in settings.items()))
-    record = {"method": method, "options": settings, "search": asdict(search), "detection": asdict(detection)}
+    record: dict[str, Any] = {
+        "method": method,
+        "options": settings,
+        "search": asdict(search),
+        "detection": asdict(detection),
+    }
     if neighbours:
         record["neighbours"] = True
     if trained:
