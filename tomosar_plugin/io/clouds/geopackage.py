@@ -1,74 +1,32 @@
-"""Write GeoPackages through GDAL's own bindings: points, or a copy of footprints with more fields."""
+"""Write GeoPackages. GDAL makes the file and SQLite fills it, which spares a call for each value."""
 
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyproj import CRS, Transformer
-from pyproj.exceptions import ProjError
+from numpy.typing import NDArray
 
-from tomosar_plugin.geometry.earth import project
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
-from tomosar_plugin.records.arrays import Floats, Integers, Records
-from tomosar_plugin.records.errors import InputError, TomoSARError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.io.vectors.binding import binding
+from tomosar_plugin.io.vectors.wkb import multipolygon_wkb, polygons_of
+from tomosar_plugin.records.arrays import Records
+from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.places import Polygon
 
 _POINT_BLOB = np.dtype(
     [("start", "S4"), ("srs", "<i4"), ("order", "u1"), ("kind", "<u4"), ("place", "<f8", 3)]
 )
 _POINT_Z = 1001
-LAYER = "buildings"
-_OWN_COLUMNS = (("FID", "fid"), ("GEOMETRY_NAME", "geom"))
-"""The option that renames each of a GeoPackage's own columns, and the name that a field may have taken."""
-
-
-def _bindings() -> tuple[Any, Any, Any]:
-    """Return the modules gdal, ogr and osr."""
-    try:
-        return import_module("osgeo.gdal"), import_module("osgeo.ogr"), import_module("osgeo.osr")
-    except ImportError as error:
-        raise TomoSARError(
-            "Vector layers need GDAL's Python bindings (osgeo). Use the Python of QGIS, or install them."
-        ) from error
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Keep GDAL's messages from the console, and raise its exceptions, if it has any on, as `OSError`."""
-    gdal = _bindings()[0]
-    gdal.PushErrorHandler("CPLQuietErrorHandler")
-    gdal.ErrorReset()
-    try:
-        yield
-    except (RuntimeError, sqlite3.Error) as error:
-        raise OSError(str(error)) from error
-    finally:
-        gdal.PopErrorHandler()
-
-
-def _require(succeeded: bool) -> None:
-    """Raise GDAL's last error unless its call `succeeded`."""
-    if not succeeded:
-        raise OSError(_bindings()[0].GetLastErrorMsg() or "GDAL gave no reason")
-
-
-def _open_vector(path: Path, *, update: bool = False) -> Any:
-    """Return a vector dataset, or raise `OSError`."""
-    gdal = _bindings()[0]
-    with _quietly():
-        dataset = gdal.OpenEx(str(path), gdal.OF_VECTOR | (gdal.OF_UPDATE if update else 0))
-        _require(dataset is not None)
-    return dataset
+_POLYGON_HEADER = struct.Struct("<4si4d")
 
 
 def check_replaceable(target: Path, layer: str) -> None:
     """Refuse to replace a GeoPackage unless it holds only our `layer`, and is not being edited."""
-    _bindings()
+    binding()
     if not (target.exists() and target.stat().st_size):
         return
     journal = target.with_name(f"{target.name}-wal")
@@ -90,202 +48,140 @@ def check_replaceable(target: Path, layer: str) -> None:
 
 
 def write_points(
-    path: Path, tables: Iterable[Records], fields: Mapping[str, bool], crs_wkt: str, provenance: str
+    path: Path, tables: Iterable[Records], fields: Mapping[str, bool | str], crs_wkt: str, provenance: str
 ) -> None:
     """Write the layer ``points``, with a spatial index.
-
-    GDAL makes the file, and SQLite fills it, which spares a call for each value.
 
     Args:
         path: The file.
         tables: The points, with x, y and z as ``place``, and each of `fields`. NaN is stored as NULL.
-        fields: Whether each field is a whole number, by name.
+        fields: By name, whether each field is a whole number, or else "TEXT" or "DATE". A date is given
+            as the number YYYYMMDD with 0 for none, as datetime64, or as ISO text.
         crs_wkt: The coordinate system.
         provenance: The record to keep in the file.
     """
-    with _quietly():
-        _create_points(path, fields, crs_wkt, provenance)
-        with closing(sqlite3.connect(path)) as database, database:
-            _insert(database, tables, list(fields))
-        dataset = _open_vector(path, update=True)
-        dataset.ExecuteSQL("RECOMPUTE EXTENT ON points")
-        answer = dataset.ExecuteSQL("SELECT CreateSpatialIndex('points', 'geom')")
-        indexed = answer is not None and answer.GetNextFeature().GetField(0) == 1
-        dataset.ReleaseResultSet(answer)
-        del dataset
-        _require(indexed)
+    types = {
+        name: kind.upper() if isinstance(kind, str) else "INTEGER" if kind else "REAL"
+        for name, kind in fields.items()
+    }
+    with new_layer(path, "points", "Point Z", types, crs_wkt, provenance) as layer:
+        for table in tables:
+            layer.add_points(table["place"], [stored(table[name], kind) for name, kind in types.items()])
 
 
-def _create_points(path: Path, fields: Mapping[str, bool], crs_wkt: str, provenance: str) -> None:
-    gdal, ogr, osr = _bindings()
-    dataset = gdal.GetDriverByName("GPKG").Create(str(path), 0, 0, 0, gdal.GDT_Unknown)
-    _require(dataset is not None)
-    layer = dataset.CreateLayer(
-        "points", osr.SpatialReference(crs_wkt), ogr.wkbPoint25D, ["SPATIAL_INDEX=NO"]
-    )
-    _require(layer is not None)
-    _add_fields(layer, fields, provenance)
+def stored(values: NDArray[Any], kind: str) -> list[Any]:
+    """Return values as SQLite takes them for a column of a type."""
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8")
+    if kind != "DATE":
+        return list(values.tolist())
+    if values.dtype.kind in "iuf":
+        days = np.nan_to_num(values).astype(int).tolist()
+        return [f"{day // 10000:04}-{day // 100 % 100:02}-{day % 100:02}" if day else None for day in days]
+    return [day and day.isoformat() for day in values.astype("datetime64[D]").tolist()]
 
 
-def _add_fields(layer: Any, fields: Mapping[str, bool], provenance: str) -> None:
-    """Give a layer its record, and fields that are whole numbers or not."""
-    ogr = _bindings()[1]
-    layer.SetMetadataItem(PROVENANCE_TAG, provenance)
-    for name, whole in fields.items():
-        _require(layer.CreateField(ogr.FieldDefn(name, ogr.OFTInteger64 if whole else ogr.OFTReal)) == 0)
-
-
-def _insert(database: sqlite3.Connection, tables: Iterable[Records], names: list[str]) -> None:
-    (srs,) = database.execute("SELECT srs_id FROM gpkg_geometry_columns").fetchone()
-    quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in names)
-    # The names are quoted, and the values are bound.
-    statement = f"INSERT INTO points (geom, {quoted}) VALUES (?{', ?' * len(names)})"  # nosec B608
-    for table in tables:
-        blobs = np.empty(len(table), _POINT_BLOB)
-        blobs["start"], blobs["srs"], blobs["order"], blobs["kind"] = b"GP\x00\x01", srs, 1, _POINT_Z
-        blobs["place"] = table["place"]
-        shapes = blobs.view(f"V{_POINT_BLOB.itemsize}").tolist()
-        database.executemany(statement, zip(shapes, *(table[name].tolist() for name in names), strict=True))
-
-
-class Footprints:
-    """A polygon layer in any format and CRS that GDAL reads.
+@contextmanager
+def new_layer(
+    path: Path, name: str, kind: str, fields: Mapping[str, str], crs: str, provenance: str
+) -> Iterator["Layer"]:
+    """Write a file of one layer with a spatial index, and yield the layer to be filled.
 
     Args:
         path: The file.
-        layer: The layer's name, if the file has several.
-        crs: The CRS in which its outlines are wanted.
-
-    Attributes:
-        files: The file and its sidecars.
-        field_names: Its fields.
+        name: The layer's name.
+        kind: "Point Z" or "MultiPolygon".
+        fields: The GeoPackage type of each field, by name.
+        crs: The coordinate system.
+        provenance: The record to keep in the file.
     """
-
-    def __init__(self, path: Path, layer: str | None, crs: CRS) -> None:
-        self._path, ogr = path, _bindings()[1]
-        try:
-            dataset = _open_vector(path)
-        except OSError as error:
-            raise InputError(f"The footprints {path} cannot be read. Give a file of polygons.") from error
-        names = [dataset.GetLayer(index).GetName() for index in range(dataset.GetLayerCount())]
-        if layer not in names and (layer or len(names) != 1):
-            raise InputError(f"The footprints {path} have the layers {names}. Name one of them.")
-        self._name = layer or names[0]
-        found = dataset.GetLayerByName(self._name)
-        kind = ogr.GT_Flatten(ogr.GT_GetLinear(found.GetGeomType()))
-        if kind not in (ogr.wkbPolygon, ogr.wkbMultiPolygon, ogr.wkbUnknown):
-            raise InputError(
-                f"The footprints {path} are of type {ogr.GeometryTypeToName(kind)}. Give polygons."
-            )
-        system = found.GetSpatialRef()
-        try:
-            self._transformer = Transformer.from_crs(
-                system.ExportToWkt() if system else "", crs, always_xy=True
-            )
-        except ProjError as error:
-            raise InputError(f"The footprints {path} have no usable CRS. Assign them their CRS.") from error
-        self.files = [Path(name) for name in dataset.GetFileList() or [path]]
-        self.field_names = [field.GetName() for field in found.schema]
-
-    def rings(self, feedback: Feedback) -> Iterator[Floats]:
-        """Yield the corners of every outline and courtyard, ordered with the building on the left."""
-        dataset = _open_vector(self._path)
-        for feature in dataset.GetLayerByName(self._name):
-            feedback.check()
-            for ring, outer in _rings(feature, self._transformer):
-                x, y = (ring - ring[0]).T
-                yield ring if (x @ np.roll(y, -1) > y @ np.roll(x, -1)) == outer else ring[::-1]
-
-    @contextmanager
-    def copy(
-        self, target: Path, fields: Mapping[str, bool], provenance: str, feedback: Feedback
-    ) -> Iterator["FootprintCopy"]:
-        """Write a GeoPackage of the footprints, and yield it so that its further fields can be filled.
-
-        Args:
-            target: The file.
-            fields: Whether each further field is a whole number, by name.
-            provenance: The record to keep in the file.
-            feedback: May cancel.
-        """
-        with _quietly():
-            dataset = self._translate(target, feedback)
-            copy = FootprintCopy(dataset.GetLayer(0), self._transformer)
-            try:
-                _add_fields(copy.layer, fields, provenance)
-                dataset.StartTransaction()
-                yield copy
-                _require(dataset.CommitTransaction() == 0)
-            finally:
-                copy.layer = dataset = None  # This closes the file, even if a traceback keeps the frame.
-
-    def _translate(self, target: Path, feedback: Feedback) -> Any:
-        taken = {name.lower() for name in self.field_names}
-        try:
-            dataset = _bindings()[0].VectorTranslate(
-                str(target),
-                str(self._path),
-                format="GPKG",
-                layers=[self._name],
-                layerName=LAYER,
-                geometryType="PROMOTE_TO_MULTI",
-                layerCreationOptions=[f"{key}=sar_{name}" for key, name in _OWN_COLUMNS if name in taken],
-                callback=lambda *_: int(not feedback.cancelled()),
-            )
-        except RuntimeError:
-            feedback.check()
-            raise
-        if dataset is None:
-            feedback.check()
-        _require(dataset is not None)
-        return dataset
+    taken = {field.lower() for field in fields}
+    key, shape = (f"sar_{own}" if own in taken else own for own in ("fid", "geom"))
+    binding().create(
+        path, name, kind, crs, {PROVENANCE_TAG: provenance}, {"FID": key, "GEOMETRY_NAME": shape}
+    )
+    try:
+        with closing(sqlite3.connect(path)) as database, database:
+            database.execute("BEGIN")
+            # The triggers that keep the index call functions that only GDAL has.
+            query = "SELECT name, sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
+            triggers = database.execute(query, [name]).fetchall()
+            for trigger, _ in triggers:
+                database.execute(f"DROP TRIGGER {_quoted(trigger)}")
+            layer = Layer(database, name, key, shape, fields)
+            yield layer
+            layer.finish()
+            for _, statement in triggers:
+                database.execute(statement)
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from error
 
 
-class FootprintCopy:
-    """The layer being written. Its outlines and bounds are in the CRS that was asked for."""
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
 
-    def __init__(self, layer: Any, transformer: Transformer) -> None:
-        self.layer, self._transformer = layer, transformer
 
-    def within(self, low: Floats, high: Floats, band: float, feedback: Feedback) -> Integers:
-        """Return the ids of the features that meet a box, in bands of a width, so that neighbours follow."""
+class Layer:
+    """A layer being written. In its statements all names are quoted, and all values are bound."""
 
-        def envelopes() -> Iterator[float]:
-            for feature in self.layer:
-                feedback.check()
-                if (shape := feature.GetGeometryRef()) is not None:
-                    yield from (feature.GetFID(), *shape.GetEnvelope())
-
-        table = np.fromiter(envelopes(), float).reshape(-1, 5)
-        corners = project(self._transformer, table[:, [1, 1, 2, 2]], table[:, [3, 4, 3, 4]]).T
-        meets = ((corners.min(axis=0) <= high) & (corners.max(axis=0) >= low)).all(axis=1)
-        x, y = corners[0, meets].T
-        return np.asarray(table[meets, 0][np.lexsort((y, x // band))], np.int64)
-
-    def visit(
-        self, ids: Integers, describe: Callable[[Polygon], Mapping[str, float] | None], feedback: Feedback
+    def __init__(
+        self, database: sqlite3.Connection, name: str, key: str, shape: str, fields: Mapping[str, str]
     ) -> None:
-        """Give `describe` the rings of each of these features, and store the values that it returns."""
-        for done, number in enumerate(ids, 1):
-            feature = self.layer.GetFeature(int(number))
-            rings = tuple(ring for ring, _ in _rings(feature, self._transformer))
-            if rings and (values := describe(rings)):
-                for name, value in values.items():
-                    feature.SetField(name, value)
-                _require(self.layer.SetFeature(feature) == 0)
-            feedback.step(done / len(ids))
+        self._database, self._count = database, 0
+        self._table, self._key, self._shape = map(_quoted, (name, key, shape))
+        self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)
+        (self._srs,) = database.execute("SELECT srs_id FROM gpkg_geometry_columns").fetchone()
+        for field, kind in fields.items():
+            database.execute(f"ALTER TABLE {self._table} ADD COLUMN {_quoted(field)} {kind}")
+        self._insert = f"INSERT INTO {self._table} VALUES (?, ?{', ?' * len(fields)})"  # nosec B608
+        self._index = f"INSERT INTO {_quoted(f'rtree_{name}_{shape}')} VALUES (?, ?, ?, ?, ?)"  # nosec B608
 
+    def add_points(self, places: NDArray[Any], columns: Sequence[list[Any]]) -> None:
+        """Append points, (points, 3), with the values of each field."""
+        blobs = np.empty(len(places), _POINT_BLOB)
+        blobs["start"], blobs["srs"], blobs["order"], blobs["kind"] = b"GP\x00\x01", self._srs, 1, _POINT_Z
+        blobs["place"] = places
+        ids = range(self._count + 1, self._count + 1 + len(places))
+        shapes, (x, y) = blobs.view(f"V{_POINT_BLOB.itemsize}").tolist(), places[:, :2].T.tolist()
+        self._database.executemany(self._insert, zip(ids, shapes, *columns, strict=True))
+        self._database.executemany(self._index, zip(ids, x, x, y, y, strict=True))
+        self._count += len(places)
+        self._extend(places[:, :2])
 
-def _rings(feature: Any, transformer: Transformer) -> list[tuple[Floats, bool]]:
-    """Return the corners of each ring of a feature's polygons, and whether it is an outer one."""
-    shape, ogr = feature.GetGeometryRef(), _bindings()[1]
-    parts = None if shape is None else ogr.ForceToMultiPolygon(shape.GetLinearGeometry())
-    if parts is None or ogr.GT_Flatten(parts.GetGeometryType()) != ogr.wkbMultiPolygon:
-        return []
-    rings = [
-        (np.column_stack(transformer.transform(*np.array(ring.GetPoints()).T[:2].tolist())), not number)
-        for part in parts
-        for number, ring in enumerate(part)
-        if ring.GetPointCount() > 2
-    ]
-    return rings if all(np.isfinite(ring).all() for ring, _ in rings) else []
+    def add_polygons(self, number: int, polygons: list[Polygon], values: Sequence[Any]) -> None:
+        """Append a feature with its id, and the values of each field. Without polygons it has no shape."""
+        blob = None
+        if polygons:
+            self._extend(corners := np.concatenate([polygon[0] for polygon in polygons]))
+            box = np.column_stack([corners.min(axis=0), corners.max(axis=0)]).ravel().tolist()
+            blob = _POLYGON_HEADER.pack(b"GP\x00\x03", self._srs, *box) + multipolygon_wkb(polygons)
+            self._database.execute(self._index, [number, *box])
+        self._database.execute(self._insert, [number, blob, *values])
+        self._count += 1
+
+    def polygons(self, number: int) -> list[Polygon]:
+        """Return the shape of a feature that has one."""
+        query = f"SELECT {self._shape} FROM {self._table} WHERE {self._key} = ?"  # nosec B608
+        return polygons_of(self._database.execute(query, [number]).fetchone()[0][_POLYGON_HEADER.size :])
+
+    def values(self, number: int) -> dict[str, Any]:
+        """Return the fields of a feature by name."""
+        query = f"SELECT * FROM {self._table} WHERE {self._key} = ?"  # nosec B608
+        answer = self._database.execute(query, [number])
+        return dict(zip([each[0] for each in answer.description[2:]], answer.fetchone()[2:], strict=True))
+
+    def update(self, number: int, values: Mapping[str, Any]) -> None:
+        """Set some fields of a feature."""
+        changes = ", ".join(f"{_quoted(name)} = ?" for name in values)
+        statement = f"UPDATE {self._table} SET {changes} WHERE {self._key} = ?"  # nosec B608
+        self._database.execute(statement, [*values.values(), number])
+
+    def finish(self) -> None:
+        """Store the count and the extent."""
+        self._database.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self._count])
+        if np.isfinite(extent := [*self._low, *self._high]).all():
+            self._database.execute("UPDATE gpkg_contents SET min_x=?, min_y=?, max_x=?, max_y=?", extent)
+
+    def _extend(self, places: NDArray[Any]) -> None:
+        self._low = np.minimum(self._low, places.min(axis=0, initial=np.inf))
+        self._high = np.maximum(self._high, places.max(axis=0, initial=-np.inf))

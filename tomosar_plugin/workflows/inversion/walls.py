@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS
 
-from tomosar_plugin.io.clouds.geopackage import Footprints
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.io.vectors.footprints import Footprints
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -85,6 +85,7 @@ def read_walls(
         if _meet(corners[None], scene)[0]:
             ends.append(np.column_stack([corners, np.roll(corners, -1)]))
     walls = np.concatenate(ends)
+    footprints.report(feedback)
     if not len(walls := walls[walls[:, 0] != walls[:, 1]]):
         raise InputError(
             f"No footprint of {footprints.files[0]} lies in the scene. Check that they are polygons of the "

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.geopackage import LAYER, FootprintCopy, Footprints, check_replaceable
+from tomosar_plugin.io.clouds.geopackage import check_replaceable
 from tomosar_plugin.io.clouds.point_tiles import Key, PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.styles import VIRIDIS, check_style, graduated_style
+from tomosar_plugin.io.vectors.footprints import LAYER, FootprintCopy, Footprints
 from tomosar_plugin.products.buildings import GROUND_REACH_M, depth_inside_m, describe_building
 from tomosar_plugin.records.arrays import Integers, Records
 from tomosar_plugin.records.errors import InputError
@@ -68,6 +69,7 @@ def building_stats(
         provenance = source.provenance("building_stats", {"footprints": Path(footprints).name})
         with outlines.copy(staging.stage(target), fields, provenance, feedback) as copy:
             survey.measure(copy, feedback.part(0.3, 1))
+        outlines.report(feedback)
         if not survey.seen:
             raise InputError(
                 f"No footprint of {footprints} has points of {source.path} in or around it. Check that they "
@@ -80,10 +82,10 @@ def building_stats(
     return target
 
 
-def _fields(source: CloudSource, outlines: Footprints) -> dict[str, bool]:
+def _fields(source: CloudSource, outlines: Footprints) -> dict[str, str]:
     measures = [f"{name}{end}" for name in ("height", *source.motions) for end in ("", "_std")]
     names = [*measures, "top_height", "top_z", "roof_z", "ground_z", "points", "roof_points", "ground_points"]
-    fields = {_PREFIX + name: name.endswith("points") for name in names}
+    fields = {_PREFIX + name: "INTEGER" if name.endswith("points") else "REAL" for name in names}
     if taken := [name for name in outlines.field_names if name.lower() in fields]:
         raise InputError(f"The footprints have {', '.join(taken)} already. Rename or delete those fields.")
     return fields
@@ -110,7 +112,7 @@ class _Survey:
         unit_m = self._source.unit_m[0]
         low, high = np.reshape(self._source.cloud.bounds, (2, 2))
         reach = GROUND_REACH_M / unit_m
-        ids = footprints.within(low - reach, high + reach, self._tiles.side / unit_m, feedback)
+        ids = footprints.within(low - reach, high + reach, self._tiles.side / unit_m)
         footprints.visit(ids, self._mark, feedback.part(0, 0.3))
         self._read.cache_clear()
         footprints.visit(ids, self._describe, feedback.part(0.3, 1))
@@ -157,4 +159,4 @@ class _Survey:
         self.heights_m += [found["height"]] if "height" in found else []
         for name in found.keys() & {"top_z", "roof_z", "ground_z"}:
             found[name] /= self._source.unit_m[2]
-        return {_PREFIX + name: round(value, 4) for name, value in found.items()}
+        return {_PREFIX + name: round(float(value), 4) for name, value in found.items()}

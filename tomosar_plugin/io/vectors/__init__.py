@@ -1,0 +1,1 @@
+"""Vector layers: footprints in, GeoPackages and CityJSON out."""
