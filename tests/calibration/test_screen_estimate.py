@@ -167,3 +167,18 @@ def test_noise_alone_is_refused(space, count):
 def test_a_search_that_cannot_work_is_refused(space, cause):
     with pytest.raises(InputError, match=cause):
         check_space(space, ["height_m", "velocity_mm_yr", "seasonal_mm"][: space.axes])
+
+
+def test_a_bowl_that_speeds_up_stays_in_the_data():
+    town = make_town(x_band(2), air_rad=0.3)
+    years, bowl = town.space.rates[1] / 0.4, np.exp(-np.sum((town.pixels - 70) ** 2, axis=1) / (2 * 25**2))
+    air_rad, motion_rad = town.air_rad, 0.4 * np.outer(bowl, -12 * np.maximum(years - 1, 0))
+    town.air_rad = air_rad + motion_rad
+    calibration = town.estimate()
+    correction = screen_correction(calibration.screen, Window(0, 0, SIDE, SIDE))[town.pixels @ [SIDE, 1]]
+    taken = (np.exp(1j * air_rad) * correction)[bowl > 0.7]
+    bend_rad = motion_rad[bowl > 0.7].mean(axis=0)
+    bend_rad -= np.polyval(np.polyfit(years, bend_rad, 1), years)
+    assert (
+        np.angle(taken * taken.mean(axis=1, keepdims=True).conj()).std(axis=1).mean() < 0.35 * bend_rad.std()
+    )

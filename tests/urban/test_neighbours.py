@@ -137,7 +137,7 @@ def test_a_town_on_a_descending_track_gains_surfaces_and_loses_no_mast(town, tmp
     assert found.within_1m > alone.within_1m + 0.15
     assert found.beyond_3m < alone.beyond_3m
     assert found.walls > 1.15 * alone.walls
-    assert found.masts >= alone.masts
+    assert found.masts >= alone.masts > 0.8
 
 
 def test_tiles_threads_and_a_resume_change_no_point(town, tmp_path):

@@ -16,8 +16,8 @@ from tomosar_plugin.calibration.arcs import (
     sensitivity,
 )
 from tomosar_plugin.calibration.datum import Reference, Tie, ground_drift, tie_to_reference
-from tomosar_plugin.calibration.leakage import unwrapped_rad, variance_rad2
-from tomosar_plugin.calibration.local_motion import moving_locally
+from tomosar_plugin.calibration.leakage import atmospheric_drift, unwrapped_rad, variance_rad2
+from tomosar_plugin.calibration.local_motion import moving_locally, slow_motion_rad
 from tomosar_plugin.calibration.network import Network, solve_network
 from tomosar_plugin.calibration.ps import Candidates
 from tomosar_plugin.calibration.seams import Seam, find_seam
@@ -31,8 +31,8 @@ from tomosar_plugin.signal.feasibility import MOST_ATOMS
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space
 
-_GROUND_SCALES = 3.0
-"""The ground is followed at this multiple of the screen's scale, to spare its relief and the DEM's errors."""
+_GROUND_SCALES = 2.0
+"""The ground is followed at this multiple of the screen's scale, to spare its real relief."""
 _MOST_JUDGED_POINTS = 4000
 
 
@@ -125,9 +125,9 @@ def estimate_screen(
     network = network._replace(weights=network.weights * np.where(moving, 1e-4, 1))
     trials = _residuals(network, scene, space).try_scales(feedback.part(0.7, 0.85))
     smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
-    ground_m = _GROUND_SCALES * smoothing_m if follow_ground else None
-    if ground_m:
-        network = _levelled(network, scene, space, trials, ground_m, feedback.part(0.85, 0.9))
+    in_heights = None
+    if follow_ground:
+        network, in_heights = _levelled(network, scene, space, trials, smoothing_m, feedback.part(0.85, 0.9))
     tie = None
     if reference:
         positions, tie = tie_to_reference(network.positions, network.islands, reference)
@@ -141,6 +141,7 @@ def estimate_screen(
         residuals.phasors != 0,
     )
     pixels = network.points.pixels
+    screen = _without_slow_motion(screen, Smoother(scene, pixels, smoothing_m, feedback), space)
     return Calibration(
         replace(screen, coherence_before=before, coherence_after=after),
         smoothing_m,
@@ -150,7 +151,7 @@ def estimate_screen(
         after,
         np.sqrt(np.sum(left_rad**2 * present, axis=0) / np.maximum(present.sum(axis=0), 1)),
         tie,
-        _maps(network, scene, space, screen, smoothing_m, ground_m, tie, feedback),
+        _maps(network, scene, space, screen, smoothing_m, in_heights, tie, feedback),
         find_seam(pixels, scene.places_m(pixels), residuals.phasors, network.positions, space, seam_normals),
     )
 
@@ -161,7 +162,7 @@ def _maps(
     space: Space,
     screen: PhaseScreen,
     smoothing_m: float,
-    ground_m: float | None,
+    in_heights: Floats | None,
     tie: Tie | None,
     feedback: Feedback,
 ) -> NetworkMaps:
@@ -170,15 +171,12 @@ def _maps(
     islands, sizes = np.unique(network.islands, return_inverse=True, return_counts=True)[1:]
     parts = 1 + np.argsort(np.argsort(-sizes, kind="stable"))[islands]
 
-    nodes_rad = unwrapped_rad(screen.phasors).reshape(space.images, -1).T
-    air_rad = Smoother(scene, pixels, smoothing_m, feedback).at_points(nodes_rad)
+    air_rad = _air_rad(screen, Smoother(scene, pixels, smoothing_m, feedback))
     zeros_rad = np.array([air_rad[islands == island].mean(axis=0) for island in range(len(sizes))])
     if tie:
         zeros_rad[islands[tie.point]] = air_rad[tie.point]
-    motion = height = variance_rad2(air_rad - zeros_rad[islands], space)
-    if ground_m:  # What is as smooth as the ground has been taken out of the heights.
-        wide = Smoother(scene, pixels, ground_m, feedback)
-        height = variance_rad2(air_rad - wide.at_points(wide.on_nodes(air_rad, weights)), space)
+    motion = variance_rad2(air_rad - zeros_rad[islands], space)
+    height = motion if in_heights is None else in_heights
 
     tree = KDTree(places_m)
     near = Smoother(scene, pixels, float(np.median(tree.query(places_m, [6])[0])), feedback)
@@ -194,20 +192,36 @@ def _residuals(network: Network, scene: Scene, space: Space) -> Residuals:
     return Residuals(scene, network.points.pixels, phasors, network.weights, network.cleanest_image)
 
 
+def _air_rad(screen: PhaseScreen, smoother: Smoother) -> Floats:
+    """Return the unwrapped screens at the points of the smoother that made them, (points, images)."""
+    return smoother.at_points(unwrapped_rad(screen.phasors).reshape(len(screen.phasors), -1).T)
+
+
+def _without_slow_motion(screen: PhaseScreen, smoother: Smoother, space: Space) -> PhaseScreen:
+    nodes_rad = unwrapped_rad(screen.phasors).reshape(space.images, -1).T
+    slow_rad = slow_motion_rad(nodes_rad - np.median(smoother.at_points(nodes_rad), axis=0), space)
+    return replace(screen, phasors=screen.phasors * np.exp(-1j * slow_rad.T.reshape(screen.phasors.shape)))
+
+
 def _levelled(
-    network: Network, scene: Scene, space: Space, trials: ScaleTrials, scale_m: float, feedback: Feedback
-) -> Network:
-    """Take the ground's drift out of the heights, which moves it into the screen."""
+    network: Network, scene: Scene, space: Space, trials: ScaleTrials, smoothing_m: float, feedback: Feedback
+) -> tuple[Network, Floats]:
+    """Move the ground's drift from the heights into the screen, and return the variance left in them."""
     scatters_m = phase_noise(trials.coherence, space) * sensitivity(space)[0]
 
     def scatter_m(level_m: float) -> float:
         return float(np.interp(level_m, trials.scales_m, scatters_m))
 
-    positions, scales_m = network.positions.copy(), (scale_m, trials.widest_useful_m)
-    positions[:, 0] -= ground_drift(
-        scene, network.points.pixels, positions[:, 0], scales_m, scatter_m, feedback
+    positions, pixels, scale_m = network.positions.copy(), network.points.pixels, _GROUND_SCALES * smoothing_m
+    drift_m = ground_drift(
+        scene, pixels, positions[:, 0], (scale_m, trials.widest_useful_m), scatter_m, feedback
     )
-    return network._replace(positions=positions)
+    screen = _residuals(network, scene, space).screen(smoothing_m, feedback)[0]
+    air_rad = _air_rad(screen, Smoother(scene, pixels, smoothing_m, feedback))
+    smoothers = [Smoother(scene, pixels, each * scale_m, feedback) for each in (1, 2)]
+    drift_m, variances = atmospheric_drift(drift_m, air_rad, space, *smoothers)
+    positions[:, 0] -= drift_m
+    return network._replace(positions=positions), variances
 
 
 def _coherences(points: Candidates, screen: Complexes, fitter: PhaseFitter) -> tuple[float, float]:

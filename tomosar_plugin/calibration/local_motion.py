@@ -1,17 +1,20 @@
-"""Find the persistent scatterers that share a phase history of their own, as on a building that settles.
+"""Keep motion that follows no term of the search out of the screens.
 
-The atmosphere changes gently from one point to the next, and such a history changes at once. A screen made
-from those points would take the building's motion away, and give the opposite to the street.
+The atmosphere changes gently from one point to the next, and at random from one date to the next. So a
+history that steps between neighbours is a building's, and one that is smooth in time is the ground's. A
+screen that held it would take that motion away, and give the opposite to the street.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.special import fdtri
 
 from tomosar_plugin.calibration.ps import unit
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.signal.steering import Space
 
 _NEIGHBOURS = 12
 _ROUNDS = 3
@@ -20,6 +23,7 @@ _STEP_MEDIANS, _LEAST_STEP = 6.0, 0.015
 """The loss of coherence between two smoothed histories that parts them: in medians, and at the least."""
 _BUILDING_M = 60.0
 """A group is local if the main ones are mostly this near, so that their screens hold over it."""
+_SLOW_TERMS, _FEWEST_SPARE, _SLOW_CHANCE = 4, 8, 0.002
 _LARGE_SHARE = 0.2
 """Of the points, from which on a group is a main one."""
 
@@ -49,6 +53,28 @@ def moving_locally(places_m: Floats, residuals: Complexes, feedback: Feedback) -
     main = sizes[groups] >= min(_LARGE_SHARE * len(groups), sizes.max())
     covered = KDTree(places_m[main]).query(places_m)[0] < _BUILDING_M
     return np.asarray(~main & (np.bincount(groups, covered) > 0.9 * sizes)[groups])
+
+
+def slow_motion_rad(air_rad: Floats, space: Space) -> Floats:
+    """Return the part of the screens that is clearly smoother in time than the atmosphere, (places, images).
+
+    Args:
+        air_rad: The unwrapped screens at some places, less their median over the scene, (places, images).
+        space: Its second axis must be the velocity, and the images in order of date.
+    """
+    known = 1 + space.axes
+    spare = space.images - known - _SLOW_TERMS
+    if space.axes == 1 or spare < _FEWEST_SPARE or (np.diff(space.rates[1]) < 0).any():
+        return np.zeros(air_rad.shape)
+    times = (space.rates[1] - space.rates[1, 0]) / np.ptp(space.rates[1])
+    terms = np.vstack(
+        [np.ones(space.images), space.centred_rates, [times ** (2 + each) for each in range(_SLOW_TERMS)]]
+    )
+    weights = air_rad @ (basis := np.linalg.qr(terms.T)[0])
+    rest = np.sum(air_rad**2, axis=1) - np.sum(weights**2, axis=1)
+    ratio = np.mean(weights[:, known:] ** 2, axis=1) / (rest / spare + 1e-4)
+    clear = fdtri(_SLOW_TERMS, spare, 1 - _SLOW_CHANCE)
+    return np.asarray(np.clip(ratio / clear - 1, 0, 1)[:, None] * weights[:, known:] @ basis[:, known:].T)
 
 
 def _products(histories: Complexes, near: Integers) -> Complexes:

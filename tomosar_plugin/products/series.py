@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.unwrapping import unwrapped_in_time
 
 REACH = 6
 """Points within so many pixels help to unwrap each other."""
@@ -47,7 +48,7 @@ def follow_series(
     r"""Return each scatterer's displacement on each date, however far it leaves its fitted motion.
 
     A scatterer's own echo is the pixel less the others'. What the fit leaves of it is averaged over the
-    nearby points of like height and motion. That history :math:`b` has little noise, and is unwrapped in time.
+    nearby points of like height and motion. That history :math:`b` has little noise, and is unwrapped.
     With the fitted motion's phase :math:`m` and the point's own residual :math:`r`,
 
     .. math:: d_n = \frac{\lambda}{4 \pi} \big( m_n + b_n + \operatorname{wrap}(r_n - b_n) \big).
@@ -75,10 +76,9 @@ def follow_series(
     last_seen = np.maximum.accumulate(np.where(seen[:, order], np.arange(len(order)), 0), axis=1)
     last_seen = np.maximum(last_seen, seen[:, order].argmax(axis=1)[:, None])
     history_rad = np.take_along_axis(np.angle(history)[:, order], last_seen, axis=1)
-    unwrapped_rad, shared_rad = np.unwrap(history_rad, axis=1), np.empty(seen.shape)
+    (unwrapped_rad, margin_rad), shared_rad = unwrapped_in_time(history_rad), np.empty(seen.shape)
     shared_rad[:, order] = unwrapped_rad * clean[:, None]
-    largest_rad = np.abs(np.diff(unwrapped_rad, axis=1)).max(axis=1)
-    doubtful = largest_rad + _SAFE_DEVIATIONS * np.sqrt(2) * noise_rad > np.pi
+    doubtful = margin_rad < _SAFE_DEVIATIONS * np.sqrt(2) * noise_rad
 
     measured = np.where(seen, motion_phases + shared_rad + np.angle(own * turns.conj()), np.nan)
     start = measured[np.arange(len(seen)), order[last_seen[:, 0]]][:, None]

@@ -38,6 +38,8 @@ _STRENGTH_ALLOWANCE = 2.0
 """A strong layer also costs its `strength` less this: a pixel that held it would show it clearly."""
 _ROUGH_CELLS, _ROUGH_PRICE = 0.05, 3.0
 """A layer whose pixels scatter by more resolution cells may be two surfaces, and costs more."""
+_REFLECTOR = 2.0
+"""The log of how many times its layer's usual power a pixel has, from which on it is trusted more."""
 _OWN_PRICE = 5.0
 """That of a pixel's own scatterer, before one more for each axis."""
 
@@ -165,7 +167,10 @@ def _fuse(
     )
     prior[..., 1:] = layers.variances[:, None]
     rough, variances = layers.roughness[:, None], np.minimum(variances[:, :, :most], 1e6)
-    allowed = rough + finder.least_roughness
+    # A pixel far brighter than its layer holds a reflector, which need not lie on it.
+    excess = subset.gains[..., :most] / noise[..., None] / np.exp(layers.strength[:, None] + _REFLECTOR)
+    excess *= np.count_nonzero(subset.powers, axis=2, keepdims=True) == 1
+    allowed = rough + finder.least_roughness + variances * np.maximum(excess - 1, 0)[..., None]
     trust = allowed / (allowed + variances)
     positions = np.concatenate([np.clip(shared + trust * offsets[:, :, :most], low, high), own], axis=2)
     stds = np.sqrt((1 - trust) ** 2 * (rough + prior) + trust**2 * variances)

@@ -12,6 +12,7 @@ from tomosar_plugin.records.scatterers import Scatterers, date_numbers, has_span
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.histories import with_own_histories
 from tomosar_plugin.urban.neighbours.fusion import with_neighbours
 from tomosar_plugin.urban.neighbours.oriented_looks import Aspect
 from tomosar_plugin.urban.surroundings import NeighbourDetector, Surroundings
@@ -45,6 +46,7 @@ def block_scatterers(
     aspect = _aspect(reader, block, valid=pixels.samples.any(axis=1))
     if neighbours:
         found = with_neighbours(detector, found, around, aspect)
+    found = with_own_histories(detector, found, pixels.samples, pixels.kz, block.shape)
     if has_spans(reader.stack.timing.dates):
         dates, held = date_numbers(reader.stack.timing.dates), np.isfinite(found.height_m)
         found = replace(found, first_date=held * dates.min(), last_date=held * dates.max())
