@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from tomosar_plugin.records.stack import Stack as Stack
     from tomosar_plugin.records.stack_geometry import Viewing as Viewing
     from tomosar_plugin.records.stack_sources import Table as Table
+    from tomosar_plugin.urban.amplitude_change import amplitude_change as amplitude_change
     from tomosar_plugin.workflows.forests.draw_section import draw_section as draw_section
     from tomosar_plugin.workflows.forests.profiles import profiles as profiles
     from tomosar_plugin.workflows.forests.tomogram import tomogram as tomogram
@@ -76,6 +77,7 @@ _HOMES = {
     "TomogramResult": "workflows.forests.tomogram_outputs",
     "TrainingResult": "workflows.training_outputs",
     "Viewing": "records.stack_geometry",
+    "amplitude_change": "urban.amplitude_change",
     "benchmark": "workflows.inversion.benchmark",
     "build_stack": "workflows.stacks.build_stack",
     "building_stats": "workflows.products.building_stats",

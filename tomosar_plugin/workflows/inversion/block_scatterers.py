@@ -1,20 +1,19 @@
 """One block's scatterers, with what the stack's calibration knows of the place."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tomosar_plugin.calibration.arcs import sensitivity
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.network_maps import NetworkMaps
-from tomosar_plugin.records.scatterers import Scatterers, date_numbers, has_spans, std_name
+from tomosar_plugin.records.scatterers import Scatterers, std_name
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.histories import with_own_histories
 from tomosar_plugin.urban.neighbours.fusion import with_neighbours
 from tomosar_plugin.urban.neighbours.oriented_looks import Aspect
+from tomosar_plugin.urban.spans import with_spans
 from tomosar_plugin.urban.surroundings import NeighbourDetector, Surroundings
 from tomosar_plugin.urban.wider_search import unexplained
 
@@ -47,9 +46,7 @@ def block_scatterers(
     if neighbours:
         found = with_neighbours(detector, found, around, aspect)
     found = with_own_histories(detector, found, pixels.samples, pixels.kz, block.shape)
-    if has_spans(reader.stack.timing.dates):
-        dates, held = date_numbers(reader.stack.timing.dates), np.isfinite(found.height_m)
-        found = replace(found, first_date=held * dates.min(), last_date=held * dates.max())
+    found = with_spans(detector, found, pixels, block.shape, reader.stack.timing.dates)
     if found.velocity_mm_yr is not None:
         found.velocity_mm_yr[:] += centre_mm_yr[own, None]
     found.height_std_m[:] = np.hypot(found.height_std_m, aspect.within_pixel_m)
