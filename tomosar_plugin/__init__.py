@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from tomosar_plugin.workflows.inversion.train_network import train_network as train_network
     from tomosar_plugin.workflows.products.building_stats import building_stats as building_stats
     from tomosar_plugin.workflows.products.cloud_to_points import cloud_to_points as cloud_to_points
+    from tomosar_plugin.workflows.products.decompose_motion import decompose_motion as decompose_motion
     from tomosar_plugin.workflows.products.filter_cloud import filter_cloud as filter_cloud
     from tomosar_plugin.workflows.products.merge_clouds import merge_clouds as merge_clouds
     from tomosar_plugin.workflows.products.rasterise_cloud import rasterise_cloud as rasterise_cloud
@@ -94,6 +95,7 @@ _HOMES = {
     "merge_clouds": "workflows.products.merge_clouds",
     "open_stack": "workflows.stacks.import_stack",
     "profiles": "workflows.forests.profiles",
+    "decompose_motion": "workflows.products.decompose_motion",
     "rasterise_cloud": "workflows.products.rasterise_cloud",
     "simulate_stack": "workflows.stacks.simulate_stack",
     "stack_report": "workflows.inspection.stack_report",

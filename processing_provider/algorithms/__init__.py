@@ -9,6 +9,7 @@ from .calibrate import Calibrate
 from .capon import Capon
 from .cloud_to_points import CloudToPoints
 from .cv_lista import CvLista
+from .decompose_motion import DecomposeMotion
 from .draw_section import DrawSection
 from .filter_cloud import FilterCloud
 from .forest_net import ForestNet
@@ -51,6 +52,7 @@ TOOLS: tuple[type[Tool], ...] = (
     RasteriseCloud,
     BuildingStats,
     CloudToPoints,
+    DecomposeMotion,
     Beamforming,
     Capon,
     WaveletCs,

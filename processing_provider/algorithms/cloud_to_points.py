@@ -7,7 +7,7 @@ from qgis.core import QgsProcessing
 
 import tomosar_plugin as ts
 
-from ..parameters import Call, OptionalRaster, Parameter, VectorOutput
+from ..parameters import Call, OptionalFileOutput, OptionalRaster, Parameter, Switch, VectorOutput
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import CLOUD_INPUT
@@ -16,7 +16,19 @@ from .tool import Tool
 STACK = OptionalRaster(
     "STACK",
     tr("Stack, for displacement series"),
-    tr("The stack that was inverted. With it, each date gets a field DYYYYMMDD in millimetres."),
+    tr("The stack that was inverted. If left out, it is sought where the cloud says."),
+)
+SERIES = Switch(
+    "SERIES",
+    tr("Add displacement series"),
+    tr("A field DYYYYMMDD in mm for each date, the fields of EGMS, and the date of a change of pace."),
+    default=True,
+)
+CSV = OptionalFileOutput(
+    "CSV",
+    tr("Series in the EGMS layout"),
+    tr("A CSV with the columns of the European Ground Motion Service."),
+    file_filter=tr("CSV files (*.csv)"),
 )
 OUTPUT = VectorOutput(
     "OUTPUT",
@@ -40,12 +52,16 @@ class CloudToPoints(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD_INPUT, STACK, OUTPUT]
+        return [CLOUD_INPUT, STACK, SERIES, OUTPUT, CSV]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the layer."""
         cloud, stack, output = CLOUD_INPUT.read(call), STACK.read(call), OUTPUT.read(call)
+        series, csv = SERIES.read(call), CSV.read(call)
         run_on_thread(
-            lambda feedback: ts.cloud_to_points(cloud, output, stack=stack, feedback=feedback), call.feedback
+            lambda feedback: ts.cloud_to_points(
+                cloud, output, stack=stack, series=series, csv=csv, feedback=feedback
+            ),
+            call.feedback,
         )
-        return {OUTPUT.name: str(output)}
+        return {OUTPUT.name: str(output), CSV.name: csv and str(csv)}

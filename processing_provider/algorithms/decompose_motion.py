@@ -6,7 +6,7 @@ from typing import Any
 import tomosar_plugin as ts
 
 from ..loading import load_on_completion
-from ..parameters import Call, CloudInputs, Number, Parameter, RasterOutput
+from ..parameters import Call, CloudInputs, Number, Parameter, RasterOutput, _Point
 from ..translation import tr
 from ..worker import run_on_thread
 from .tool import Tool
@@ -14,12 +14,12 @@ from .tool import Tool
 CLOUDS = CloudInputs(
     "INPUT", tr("Point clouds"), tr("An ascending and a descending cloud with velocities, or more, unmerged.")
 )
+REFERENCE = _Point(
+    "REFERENCE",
+    tr("Place that is still"),
+    tr("It is called zero in every cloud. If left out, each cloud keeps its own zero."),
+)
 SETTINGS: dict[str, Parameter] = {
-    "reference": POINTCLASS(
-        "REFERENCE",
-        tr("Place that is still"),
-        tr("It is called zero in every cloud. If left out, each cloud keeps its own zero."),
-    ),
     "reference_radius_m": Number(
         "REFERENCE_RADIUS",
         tr("Radius of that place (m)"),
@@ -42,7 +42,11 @@ OUTPUT = RasterOutput(
     tr("Upward velocity"),
     tr("The bands up, east, up_std and east_std in mm/yr. The last three also get styled files beside it."),
 )
-_BESIDE = {"up_std": tr("Error of upward velocity"), "east_std": tr("Error of eastward velocity"), "east": tr("Eastward velocity")}
+_BESIDE = {
+    "up_std": tr("Error of upward velocity"),
+    "east_std": tr("Error of eastward velocity"),
+    "east": tr("Eastward velocity"),
+}
 
 
 class DecomposeMotion(Tool):
@@ -53,17 +57,19 @@ class DecomposeMotion(Tool):
     group_id = "city"
     keywords = tr("city,ascending,descending,vertical,horizontal,decompose,subsidence,ortho,egms")
     about = (
-        tr("Turns ascending and descending clouds into rasters of vertical and eastward velocity, with errors."),
+        tr("Turns ascending and descending clouds into maps of up and east velocity, with errors."),
         tr("Northward motion, which these orbits hardly see, is taken to be zero."),
     )
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUDS, *SETTINGS.values(), OUTPUT]
+        return [CLOUDS, REFERENCE, *SETTINGS.values(), OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the rasters."""
         clouds, output, settings = CLOUDS.read(call), OUTPUT.read(call), call.read(SETTINGS)
+        place = REFERENCE.read(call)
+        settings["reference"] = place and ts.ReferencePoint(*place)
         written = run_on_thread(
             lambda feedback: ts.decompose_motion(clouds, output, feedback=feedback, **settings), call.feedback
         )

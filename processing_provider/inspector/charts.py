@@ -21,9 +21,9 @@ _PROFILE_COLOUR, _MEAN_COLOUR = 6, 4
 class Chart(QWidget):
     """Drawn anew at every size, so that its text keeps its own. It is hidden while it has no series."""
 
-    def __init__(self, x_label: str, y_label: str) -> None:
+    def __init__(self, x_label: str, y_label: str, *, dated: bool = False) -> None:
         super().__init__()
-        self._labels = x_label, y_label
+        self._labels, self._dated = (x_label, y_label), dated
         self._series: Sequence[Series] = ()
         self.setMinimumSize(320, 170)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
@@ -41,7 +41,7 @@ class Chart(QWidget):
             return
         from tomosar_plugin.io.reports.svg_charts import series_chart
 
-        chart = series_chart(self._series, *self._labels, (self.width(), self.height()))
+        chart = series_chart(self._series, *self._labels, (self.width(), self.height()), dated=self._dated)
         painter = QPainter(self)
         painter.fillRect(self.rect(), Qt.GlobalColor.white)
         QSvgRenderer(QByteArray(chart)).render(painter)
@@ -69,10 +69,10 @@ def history_series(pixel: "Inspection") -> "list[Series]":
 
     from tomosar_plugin.io.reports.svg_charts import Series
 
-    years = np.array([day.year + (day.timetuple().tm_yday - 1) / 366 for day in pixel.dates])
+    days = np.array([day.toordinal() for day in pixel.dates], float)
     series = []
     for index in range(len(pixel.scatterers) if pixel.dates else 0):
         name = str(index + 1) if index else tr("Scatterer 1")  # Three full names are wider than the dock.
-        series.append(Series(years, pixel.fitted_mm[index], index, joined=True))
-        series.append(Series(years, pixel.measured_mm[index], index, name))
+        series.append(Series(days, pixel.fitted_mm[index], index, joined=True))
+        series.append(Series(days, pixel.measured_mm[index], index, name))
     return series

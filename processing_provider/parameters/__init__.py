@@ -2,7 +2,7 @@
 
 from .base import Call, Parameter
 from .clouds import CloudInput, CloudInputs, CloudOutput
-from .files import FileOutput, OptionalFile
+from .files import FileOutput, OptionalFile, OptionalFileOutput
 from .layers import FeatureFile, Features, OptionalRaster, Raster, RasterOutput, Rasters, VectorOutput
 from .tables import TableInput
 from .values import Choice, Choices, Crs, Number, OptionalText, Switch, crs_text
@@ -20,6 +20,7 @@ __all__ = [
     "FileOutput",
     "Number",
     "OptionalFile",
+    "OptionalFileOutput",
     "OptionalRaster",
     "OptionalText",
     "Parameter",

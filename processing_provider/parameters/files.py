@@ -39,3 +39,21 @@ class FileOutput(Parameter):
     def read(self, call: Call) -> Path:
         """Return its path. Read it once: a temporary output gets a new name each time."""
         return Path(call.algorithm.parameterAsFileOutput(*self._where(call)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptionalFileOutput(Parameter):
+    """A file that is written only if the user asks for it."""
+
+    file_filter: str
+
+    def _create(self) -> QgsProcessingParameterDefinition:
+        return QgsProcessingParameterFileDestination(
+            self.name, self.label, self.file_filter, None, True, False
+        )
+
+    def read(self, call: Call) -> Path | None:
+        """Return its path, or None. Read it once: a temporary output gets a new name each time."""
+        return (
+            None if self._left_out(call) else Path(call.algorithm.parameterAsFileOutput(*self._where(call)))
+        )

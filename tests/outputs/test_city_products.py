@@ -314,7 +314,7 @@ def stored_rows(path):
 @pytest.mark.parametrize("name", ["kept.las", "series.gpkg"])
 def test_a_cancelled_product_resumes_on_other_threads_to_the_same_rows(city, tmp_path, monkeypatch, name):
     monkeypatch.setattr(point_tiles, "POINTS_PER_TILE", 3000)
-    monkeypatch.setattr("tomosar_plugin.workflows.products.cloud_to_points._SAMPLES_AT_ONCE", 50_000)
+    monkeypatch.setattr("tomosar_plugin.workflows.products.point_series._SAMPLES_AT_ONCE", 50_000)
     make = ts.filter_cloud if name == "kept.las" else partial(ts.cloud_to_points, stack=city.stack)
     whole = make(city.cloud, tmp_path / "whole" / name, threads=1)
     with pytest.raises(ts.CancelledError):

@@ -90,7 +90,7 @@ def test_no_other_layer_and_no_user_loses_a_style(tmp_path):
     for _ in range(2):
         ts.rasterise_cloud(cloud, tmp_path / "both.tif")
         for name in ("both", "mine", "theirs"):
-            ts.cloud_to_points(cloud, tmp_path / f"{name}.gpkg", feedback=log)
+            ts.cloud_to_points(cloud, tmp_path / f"{name}.gpkg", series=False, feedback=log)
             assert f"{name}.gpkg.qml" in log.warnings.pop()
     styles = {path.name: path.read_text() for path in tmp_path.glob("*.qml")}
     assert styles.pop("mine.qml") == "precious"

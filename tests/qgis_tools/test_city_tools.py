@@ -16,6 +16,8 @@ from qgis.gui import QgsGui
 from qgis.PyQt.QtWidgets import QComboBox
 from tool_runs import algorithm, colours, run
 
+import tomosar_plugin as ts
+
 
 def opened(tool, **values):
     return run(tool, load=True, **values)["OUTPUT"]
@@ -154,3 +156,21 @@ def test_the_save_dialog_s_names_are_taken(index, ending, cloud, tmp_path):
 def test_vector_outputs_are_geopackages():
     output = algorithm("cloudtopoints").parameterDefinition("OUTPUT")
     assert output.supportedOutputVectorLayerExtensions() == ["gpkg"]
+
+
+def test_a_point_layer_finds_its_stack_and_has_real_dates(cloud, project, tmp_path):
+    opened("cloudtopoints", INPUT=cloud, CSV=str(tmp_path / "egms.csv"))
+    point = next(only_layer(project).getFeatures())
+    assert point[point["first_date"].toString("'D'yyyyMMdd")] == 0
+    assert (tmp_path / "egms.csv").read_text().splitlines()[1].startswith(point["pid"])
+
+
+def test_up_and_east_open_styled(cloud, project, tmp_path):
+    viewing = ts.Viewing(wavelength_m=0.031, slant_range_m=620e3, incidence_deg=36, heading_deg=190)
+    stack = ts.simulate_stack(tmp_path / "down.tif", blocks=2, viewing=viewing)
+    other = ts.invert(stack, ts.default_search(stack), tmp_path / "down.las", rasters=False).cloud
+    opened("decomposemotion", INPUT=[cloud, str(other)], REFERENCE="14.3,52.1 [EPSG:4326]")
+    layers = project.mapLayers().values()
+    assert sorted(layer.bandCount() for layer in layers) == [1, 1, 1, 4]
+    assert all(layer.renderer().type() == "singlebandpseudocolor" for layer in layers)
+    assert min(len(colours(layer)) for layer in layers) > 5

@@ -18,7 +18,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtCore import QPoint, Qt
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QApplication
+from qgis.PyQt.QtWidgets import QApplication, QFileDialog
 from tool_runs import wait_until
 
 import tomosar_plugin as ts
@@ -73,7 +73,7 @@ def click(desktop, inspector, layer, x, y):
     return inspector.dock.status.text()
 
 
-def test_a_tall_point_leads_to_the_pixel_that_imaged_it(city, cloud, project, desktop, inspector):
+def test_a_tall_point_leads_to_the_pixel_that_imaged_it(city, cloud, project, desktop, inspector, tmp_path):
     display = display_cloud(Path(cloud), QgsProviderRegistry.instance().providerList(), ts.Feedback())
     options = QgsPointCloudLayer.LayerOptions()
     options.skipStatisticsCalculation = True
@@ -91,6 +91,15 @@ def test_a_tall_point_leads_to_the_pixel_that_imaged_it(city, cloud, project, de
     lower = range(2 * picture.height() // 3, picture.height())
     shown = {picture.pixelColor(x, y).name() for x in range(0, picture.width(), 2) for y in lower}
     assert {"#0072b2", "#d55e00"} <= shown
+    picture.save(str(tmp_path / "dock.png"))
+
+    inspector.dock.export.click()
+    dialog, pixel = inspector.dock.findChild(QFileDialog), inspector.dock.inspection
+    dialog.fileSelected.emit(str(tmp_path / "series.csv"))
+    dialog.close()
+    table = np.genfromtxt(tmp_path / "series.csv", None, delimiter=",", names=True, encoding="ascii")
+    assert table["date"].tolist() == 2 * [str(day) for day in pixel.dates]
+    np.testing.assert_allclose(table["measured_mm"], pixel.measured_mm.ravel(), atol=0.006)
 
     desktop.canvas.setLayers([])
     assert "clicked point" not in click(desktop, inspector, layer, points.x[top], points.y[top])

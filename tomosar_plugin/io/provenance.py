@@ -55,11 +55,7 @@ def recorded(kind: type[_Settings], record: Mapping[str, Any]) -> _Settings:
 
 def described_stack(stack: Stack, output: Path | None = None) -> dict[str, Any]:
     """Return what the provenance says of a stack, with the way to its layer from an output's folder."""
-    way = {}
-    if stack.path and output:
-        with suppress(ValueError):  # Windows has no relative path to another drive.
-            way["path"] = Path(os.path.relpath(stack.path.resolve(), output.resolve().parent)).as_posix()
-    return way | {
+    return (way_to(stack.path, output) if stack.path and output else {}) | {
         "layer": stack.path.name if stack.path else None,
         "window": {name: int(value) for name, value in asdict(stack.window).items()},
         "dates": [None if day == UNDATED else day.isoformat() for day in stack.timing.dates],
@@ -67,6 +63,13 @@ def described_stack(stack: Stack, output: Path | None = None) -> dict[str, Any]:
         "wavelength_m": float(stack.timing.wavelength_m),
         "phase_screen": stack.screen is not None,
     }
+
+
+def way_to(layer: Path, output: Path) -> dict[str, str]:
+    """Return the record's item that leads from an output's folder to a stack layer, if there is a way."""
+    with suppress(ValueError):  # Windows has no relative path to another drive.
+        return {"path": Path(os.path.relpath(layer.resolve(), output.resolve().parent)).as_posix()}
+    return {}
 
 
 def stack_paths(record: Mapping[str, Any], cloud: Path) -> list[Path]:

@@ -50,7 +50,9 @@ def egms_fits(series_mm: Floats, years: Floats, wavelength_m: float) -> dict[str
                 value, std = terms[:, -1], np.sqrt(variances[-1]) * left.std(axis=1, ddof=1)
             found[name][points], found[f"{name}_std"][points] = value, std
             if degree == 1:
-                found["temporal_coherence"][points] = abs(np.exp(4e-3j * np.pi / wavelength_m * left).mean(axis=1))
+                found["temporal_coherence"][points] = abs(
+                    np.exp(4e-3j * np.pi / wavelength_m * left).mean(axis=1)
+                )
     return found
 
 
@@ -92,7 +94,7 @@ def velocity_changes(
 
 
 def _ramps(times: Floats, basis: Floats) -> tuple[Floats, Integers, Floats, Floats, float]:
-    """Return the starts, which ramps go on, their unit parts beyond `basis`, the norms, and the arcs' length."""
+    """Return the starts, which ramps go on, their unit parts beyond `basis`, the norms, and kappa."""
     knots = times[_SPARE_DATES:-_SPARE_DATES]
     knots = np.append(knots[:: math.ceil(len(knots) / _MOST_KNOTS)], times[-1])
     first, last = np.triu_indices(len(knots), 1)

@@ -63,6 +63,9 @@ def up_and_east(velocity: Floats, variance: Floats, sights: Floats) -> Floats:
 
 
 def _medians(cells: Integers, values: Floats, size: int) -> Floats:
-    ordered, counts = np.append(values[np.lexsort((values, cells))], np.nan), np.bincount(cells, minlength=size)
+    ordered, counts = (
+        np.append(values[np.lexsort((values, cells))], np.nan),
+        np.bincount(cells, minlength=size),
+    )
     starts = np.cumsum(counts) - counts
     return np.asarray(ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2

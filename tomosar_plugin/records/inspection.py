@@ -25,6 +25,8 @@ class Inspection:
         measured_mm: Motion towards the sensor since the first date, from each date's own phase,
             (scatterers, dates). A point layer's ``DYYYYMMDD`` fields hold the same.
         fitted_mm: The fitted motion terms, counted from the same place, so that they run through those.
+            Both are NaN outside a scatterer's span.
+        doubtful: Whether each one's series may be off by half a wavelength from some date on.
     """
 
     row: int
@@ -38,3 +40,4 @@ class Inspection:
     dates: tuple[date, ...]
     measured_mm: Floats
     fitted_mm: Floats
+    doubtful: tuple[bool, ...] = ()

@@ -13,7 +13,7 @@ from pyproj.exceptions import CRSError
 
 from tomosar_plugin.io.clouds.las import Cloud, read_header
 from tomosar_plugin.io.map_frame import MapFrame
-from tomosar_plugin.io.provenance import provenance_text
+from tomosar_plugin.io.provenance import provenance_text, stack_paths, way_to
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -112,7 +112,10 @@ class CloudSource:
         table = np.concatenate(parts)
         return table[:, :3], table[:, 3:].T
 
-    def provenance(self, step: str, settings: Mapping[str, Any]) -> str:
-        """Return the record of a product: the cloud's own, with one more step."""
+    def provenance(self, step: str, settings: Mapping[str, Any], output: Path | None = None) -> str:
+        """Return the cloud's record for a product, with one more step, and the stack as seen from `output`."""
         steps = [*self.record.get("steps", []), {"step": step, "input": self.path.name, **settings}]
-        return provenance_text({**self.record, "steps": steps})
+        record = {**self.record, "steps": steps}
+        if output and (layer := next(filter(Path.is_file, stack_paths(record, self.path)), None)):
+            record["stack"] = record["stack"] | way_to(layer, output)
+        return provenance_text(record)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from datetime import date
 from html import escape
 from typing import NamedTuple
 
@@ -27,12 +28,21 @@ class Series(NamedTuple):
 
 
 def series_chart(
-    series: Sequence[Series], x_label: str, y_label: str, size: tuple[int, int] = (_WIDTH, 380)
+    series: Sequence[Series],
+    x_label: str,
+    y_label: str,
+    size: tuple[int, int] = (_WIDTH, 380),
+    *,
+    dated: bool = False,
 ) -> bytes:
-    """Return a chart of so many pixels across and down. One series at least must have a point."""
+    """Return a chart of so many pixels across and down. One series at least must have a point.
+
+    If it is `dated`, x counts days as `date.toordinal` does. Points whose y is NaN are left out.
+    """
+    series = [each._replace(x=each.x[~np.isnan(each.y)], y=each.y[~np.isnan(each.y)]) for each in series]
     all_x, all_y = (np.concatenate([getattr(each, axis) for each in series]) for axis in "xy")
     panel = _Panel(size, _span(all_x, 0), _span(all_y, 0))
-    parts, left, dot = [panel.axes(x_label, y_label)], _LEFT, 2 if len(all_x) > 5000 else 6
+    parts, left, dot = [panel.axes(x_label, y_label, dated=dated)], _LEFT, 2 if len(all_x) > 5000 else 6
     for each in series:
         places = [f"{x:.1f} {y:.1f}" for x, y in zip(panel.x(each.x), panel.y(each.y), strict=True)]
         path = "M" + "L".join(places) if each.joined else "".join(f"M{place}h.1" for place in places)
@@ -74,12 +84,19 @@ class _Panel:
     def y(self, values: Floats) -> Floats:
         return np.asarray(np.interp(values, self._y_span, (self._floor, _TOP)))
 
-    def axes(self, x_label: str, y_label: str) -> str:
+    def axes(self, x_label: str, y_label: str, *, dated: bool = False) -> str:
         lines, labels = [], []
-        ticks = _ticks(self._x_span, (self._right - _LEFT) / 50)
-        for tick, x in zip(ticks, self.x(ticks), strict=True):
+        width = self._right - _LEFT
+        named = (
+            _date_ticks(self._x_span, width)
+            if dated
+            else {tick: f"{tick:g}" for tick in _ticks(self._x_span, width / 50)}
+        )
+        for name, x in zip(named.values(), self.x(np.array(list(named))), strict=True):
             lines.append(f"M{x:.1f} {_TOP}V{self._floor}")
-            labels.append(_label(x, self._floor + 17, f"{tick:g}"))
+            labels.append(
+                _label(min(x, self._right + _RIGHT - 4 * len(name)) if dated else x, self._floor + 17, name)
+            )
         ticks = _ticks(self._y_span, (self._floor - _TOP) / 28)
         for tick, y in zip(ticks, self.y(ticks), strict=True):
             lines.append(f"M{_LEFT} {y:.1f}H{self._right}")
@@ -103,6 +120,18 @@ def _ticks(span: Span, most: float) -> Floats:
     decade = 10.0 ** math.floor(math.log10(least))
     step = next(size * decade for size in (1, 2, 5, 10, 20) if size * decade >= least)
     return np.arange(math.ceil(span[0] / step), math.floor(span[1] / step) + 1) * step
+
+
+def _date_ticks(span: Span, width: float) -> dict[float, str]:
+    """Return the labels of days, months or years that fit into so many pixels, by their day's number."""
+    days = [date.fromordinal(day) for day in range(math.ceil(span[0]), math.floor(span[1]) + 1)]
+    firsts = [day for day in days if day.day == 1]
+    if len(firsts) < 2:
+        return {day.toordinal(): str(day) for day in days[:: math.ceil(len(days) * 110 / width)]}
+    least = len(firsts) * 70 / width
+    months = next((step for step in (1, 2, 3, 4, 6) if step >= least), 12 * math.ceil(least / 12))
+    chosen = [day for day in firsts if (12 * day.year + day.month - 1) % months == 0]
+    return {day.toordinal(): f"{day:%Y-%m}" if months < 12 else str(day.year) for day in chosen}
 
 
 def _label(x: float, y: float, words: str, anchor: str = "middle") -> str:

@@ -2,6 +2,8 @@
 
 import os
 from dataclasses import fields
+from datetime import date
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -11,12 +13,12 @@ import numpy as np
 from tomosar_plugin.io.clouds.las import read_header
 from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.products.series import displacements_mm, residual_phases
-from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.products.series import REACH, follow_series
+from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, WarnOnce
 from tomosar_plugin.records.inspection import Inspection
-from tomosar_plugin.records.scatterers import Scatterers
+from tomosar_plugin.records.scatterers import Scatterers, date_numbers
 from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack, StackTile
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
@@ -77,15 +79,17 @@ def inspect_pixel(
         settings = _settings(record, feedback)
         once = WarnOnce(feedback)
         plan = plan_detector(kz_samples, stack.timing, search, feedback=once, **settings)
-        window = block.grown(plan.halo, plan.halo).clipped(stack.window)
-        read = reader.read(window) if plan.halo else tile
-        surroundings = Surroundings(read.samples, read.kz, window, block)
-        feedback.check()
-        with one_blas_thread():  # The whole neighbourhood, since its pixels share their noise estimate.
-            found = _of_pixel(
-                block_scatterers(plan.detector(once), reader, surroundings, neighbours=plan.neighbours)[0],
-                index,
-            )
+        detector, blocks = plan.detector(once), {}
+        near = Window(int(row), int(column), 1, 1).grown(REACH, REACH).clipped(stack.window)
+        corners = product(*((limits.start, limits.stop - 1) for limits in near.slices))
+        for each in dict.fromkeys(_block(stack, *corner) for corner in corners):
+            window = each.grown(plan.halo, plan.halo).clipped(stack.window)
+            read = reader.read(window)
+            feedback.check()
+            with one_blas_thread():  # Whole blocks, since their pixels share their noise estimate.
+                surroundings = Surroundings(read.samples, read.kz, window, each)
+                blocks[each] = block_scatterers(detector, reader, surroundings, neighbours=plan.neighbours)[0]
+        found, history = _of_pixel(blocks[block], index), _history(reader, search, blocks, (row, column))
     pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
     positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))
     motion = positions[:, 1:] @ stack.timing.motion_rates(search)
@@ -99,7 +103,7 @@ def inspect_pixel(
         np.max([_profile(pixel, heights_m, phase) for phase in (motion if found else [0.0])], axis=0),
         _profile(around, heights_m, 0.0) if around else None,
         found,
-        *_history(stack, pixel.samples[0], np.outer(positions[:, 0], pixel.kz[0]), motion),
+        *history,
     )
 
 
@@ -156,14 +160,30 @@ def _profile(tile: StackTile, heights_m: Floats, motion: Floats | float) -> Floa
     return np.asarray(np.mean(abs(beams) ** 2, axis=1) / np.mean(abs(samples) ** 2))
 
 
-def _history(stack: Stack, samples: Complexes, height: Floats, motion: Floats) -> tuple[Any, Floats, Floats]:
-    """Return the dates, and the measured and fitted motion, from phases that are (scatterers, images).
-
-    Each scatterer's phase is measured with the other ones' fitted echoes taken away, and is unwrapped
-    about its own fit.
-    """
-    dates = stack.timing.dates
-    order = sorted(range(len(dates)), key=dates.__getitem__) if len(set(dates)) > 1 else []
-    left = residual_phases(samples[None], height + motion, np.zeros(len(height), int))[0]
-    measured_mm, fitted_mm = displacements_mm(motion, left, stack.timing)
-    return tuple(dates[index] for index in order), measured_mm[:, order], fitted_mm[:, order]
+def _history(
+    reader: StackReader, search: Search, blocks: dict[Window, Scatterers], pixel: tuple[int, int]
+) -> tuple[tuple[date, ...], Floats, Floats, tuple[bool, ...]]:
+    """Return the dates, and the pixel's measured and fitted motion and doubts. Neighbours help."""
+    timing, parts, before = reader.stack.timing, [], 0
+    dates = date_numbers(timing.dates)
+    order = np.argsort(dates, kind="stable") if len(set(timing.dates)) > 1 else np.empty(0, int)
+    for block, found in blocks.items():
+        tile, held = reader.read(block), np.arange(found.height_m.shape[1]) < found.count[:, None]
+        pixels = np.nonzero(held)[0]
+        positions = np.column_stack([getattr(found, axis)[held] for axis in search.spans])
+        within = np.ones((len(pixels), len(dates)), bool)
+        if found.first_date is not None and found.last_date is not None:
+            within = (found.first_date[held][:, None] <= dates) & (dates <= found.last_date[held][:, None])
+        places = np.mgrid[block.slices].reshape(2, -1).T[pixels]
+        height, motion = positions[:, :1] * tile.kz[pixels], positions[:, 1:] @ timing.motion_rates(search)
+        parts.append((tile.samples, height, motion, before + pixels, places, within))
+        before += len(tile.samples)
+    samples, height, motion, pixels, places, within = (
+        np.concatenate(each) for each in zip(*parts, strict=True)
+    )
+    own, days = (places == pixel).all(axis=1), tuple(timing.dates[index] for index in order)
+    if not own.any():
+        return days, np.empty((0, len(days))), np.empty((0, len(days))), ()
+    series = follow_series(samples, height, motion, pixels, places, within, timing)
+    fitted_mm = np.where(within, series.fitted_mm, np.nan)
+    return days, series.mm[own][:, order], fitted_mm[own][:, order], tuple(series.doubtful[own].tolist())

@@ -102,12 +102,17 @@ def decompose_motion(
     feedback, sources = feedback or Feedback(), _open(clouds)
     frame, inputs = sources[0].frame, [source.path for source in sources]
     given_m = check_number("cell size in metres", cell_size_m, 1, _LONGEST_M)
-    radius = frame.map_length(check_number("reference's radius in metres", reference_radius_m, 1, _LONGEST_M) or 0)
+    radius = frame.map_length(
+        check_number("reference's radius in metres", reference_radius_m, 1, _LONGEST_M) or 0
+    )
     target = check_output(output, suffixes=(".tif", ".tiff"), inputs=inputs)
     paths = [target, *(check_output(band_path(target, band), inputs=inputs) for band in BANDS[1:])]
     styles, still = [check_style(path, feedback) for path in paths], _on_map(reference, frame)
 
-    steps = [feedback.part(0.8 * index / len(sources), 0.8 * (index + 1) / len(sources)) for index in range(len(sources))]
+    steps = [
+        feedback.part(0.8 * index / len(sources), 0.8 * (index + 1) / len(sources))
+        for index in range(len(sources))
+    ]
     views = [_view(source, feedback.part(0, 0)) for source in sources]
     north_leak = _north_leak(views)
     size_m = given_m or max(view.cell_size_m for view in views)
@@ -166,9 +171,13 @@ def _on_map(reference: ReferencePoint | None, frame: MapFrame) -> Floats | None:
     if not isinstance(reference, ReferencePoint):
         raise InputError(f"The reference is {reference!r:.80}. Give a ReferencePoint.")
     try:
-        return project(Transformer.from_crs(reference.crs, frame.crs, always_xy=True), reference.x, reference.y)
+        return project(
+            Transformer.from_crs(reference.crs, frame.crs, always_xy=True), reference.x, reference.y
+        )
     except ProjError as error:
-        raise InputError(f"The reference's CRS {reference.crs!r:.80} is unknown. Give one like EPSG:32633.") from error
+        raise InputError(
+            f"The reference's CRS {reference.crs!r:.80} is unknown. Give one like EPSG:32633."
+        ) from error
 
 
 def _view(source: CloudSource, feedback: Feedback) -> _View:
@@ -192,7 +201,9 @@ def _view(source: CloudSource, feedback: Feedback) -> _View:
 
 def _sines(height_m: Floats, elevation_m: Floats, otherwise: float) -> Floats:
     """Return the sine of each point's incidence angle."""
-    return np.asarray(np.divide(height_m, elevation_m, out=np.full(len(height_m), otherwise, float), where=elevation_m != 0))
+    return np.asarray(
+        np.divide(height_m, elevation_m, out=np.full(len(height_m), otherwise, float), where=elevation_m != 0)
+    )
 
 
 def _usual_cell_size_m(sample_m: Floats, point_count: int) -> float:
@@ -221,7 +232,12 @@ def _moved(source: CloudSource, frame: MapFrame, x: Floats, y: Floats) -> Floats
 
 def _shared_bounds(sources: Sequence[CloudSource]) -> tuple[float, float, float, float]:
     """Return the box around all that two clouds cover."""
-    corners = np.array([_moved(each, sources[0].frame, *np.take(each.cloud.bounds, [[0, 0, 2, 2], [1, 3, 1, 3]])) for each in sources])
+    corners = np.array(
+        [
+            _moved(each, sources[0].frame, *np.take(each.cloud.bounds, [[0, 0, 2, 2], [1, 3, 1, 3]]))
+            for each in sources
+        ]
+    )
     pairs = np.array(np.triu_indices(len(sources), 1))
     low, high = corners.min(axis=2)[pairs].max(axis=0), corners.max(axis=2)[pairs].min(axis=0)
     if not (meet := (low <= high).all(axis=1)).any():
@@ -326,17 +342,23 @@ def _solved(
     """Yield each tile's cells, and their `BANDS`, (4, cells)."""
     side, keys = int(tiles.side), tiles.windows
     for done, key in enumerate(keys, 1):
-        window = Window(key.row * side, key.column * side, side, side).clipped(Window(0, 0, grid.rows, grid.columns))
+        window = Window(key.row * side, key.column * side, side, side).clipped(
+            Window(0, 0, grid.rows, grid.columns)
+        )
         table, size = tiles.read((key.row, key.column)), window.rows * window.columns
         velocities, variances, sights = [], [], []
         for index, (view, zero) in enumerate(zip(views, zeros, strict=True)):
             own = table[(table["view"] == index) & (table["part"] == zero.part)]
             cells = (own["cell"] - (window.row, window.column)) @ np.array([window.columns, 1])
-            mean, variance, counts = cell_velocities(cells, own["velocity"].astype(float), own["std"].astype(float), size)
+            mean, variance, counts = cell_velocities(
+                cells, own["velocity"].astype(float), own["std"].astype(float), size
+            )
             sine = np.bincount(cells, own["sine"], size) / np.maximum(np.bincount(cells, minlength=size), 1)
             velocities.append(np.where(counts >= _FEWEST_POINTS, mean - zero.mm_yr, np.nan))
             variances.append(variance + zero.variance)
-            sights.append([*np.outer(view.sight[:2] / math.hypot(*view.sight[:2]), sine), np.sqrt(1 - sine**2)])
+            sights.append(
+                [*np.outer(view.sight[:2] / math.hypot(*view.sight[:2]), sine), np.sqrt(1 - sine**2)]
+            )
         yield window, up_and_east(np.array(velocities), np.array(variances), np.array(sights))
         feedback.step(done / len(keys))
 
@@ -346,7 +368,9 @@ def _write(paths: Sequence[Path], layout: RasterLayout, solved: Iterator[tuple[W
     stride, samples = 1 + layout.rows * layout.columns // _STYLE_CELLS, [np.empty((len(BANDS), 0))]
     with ExitStack() as opened:
         writers = [
-            opened.enter_context(RasterWriter(path, replace(layout, bands=(BANDS[index],) if index else BANDS)))
+            opened.enter_context(
+                RasterWriter(path, replace(layout, bands=(BANDS[index],) if index else BANDS))
+            )
             for index, path in enumerate(paths)
         ]
         for window, bands in solved:

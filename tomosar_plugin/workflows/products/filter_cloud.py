@@ -135,7 +135,7 @@ def filter_cloud(
         words = "; ".join(_WORDS[name].format(value) for name, value in used.items())
         feedback.info(f"Keeping the points with {words or 'any quality'}.")
         kept, fields = _kept(source, limits, measures, sifting.part(0.8, 1)), list(source.fields.values())
-        staged, provenance = stage_cloud(staging, target), source.provenance("filter_cloud", used)
+        staged, provenance = stage_cloud(staging, target), source.provenance("filter_cloud", used, target)
         write_cloud(staged, kept, fields, source.frame, provenance, feedback=feedback.part(sorting, 1))
     return target
 

@@ -14,10 +14,11 @@ from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.provenance import recorded, stack_paths, why_not_inverted
 from tomosar_plugin.io.stack.layer import is_stack_layer
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.products.series import displacements_mm, residual_phases
-from tomosar_plugin.records.arrays import Floats, Records
+from tomosar_plugin.products.series import REACH, follow_series, own_echoes
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Records
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.scatterers import date_numbers
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
@@ -26,9 +27,11 @@ from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Til
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 
-SERIES_NEEDS = Needs(shared_mb=200, thread_mb=80)
-_SAMPLES_AT_ONCE = 500_000
+SERIES_NEEDS = Needs(shared_mb=200, thread_mb=120)
+_SAMPLES_AT_ONCE = 300_000
 """The pixels of a tile times the dates."""
+_FEWEST_CHECKED = 10
+"""So many lone scatterers of a tile tell whether the images are the cloud's."""
 _ROWS_AT_ONCE = 20_000
 _SECONDS_PER_SAMPLE = 1.4e-6
 """For one point on one date, measured on one core."""
@@ -70,7 +73,9 @@ def point_tables(source: CloudSource, feedback: Feedback) -> Generator[Records, 
 def series_tables(
     source: CloudSource, stack: Stack, folder: Path, resources: Resources, feedback: Feedback
 ) -> Generator[Records, None, None]:
-    """Yield the columns of `point_tables`, and ``series_mm``, (points, images) in the stack's order.
+    """Yield the columns of `point_tables`, with ``series_mm``, ``doubtful`` and ``amplitude_dispersion``.
+
+    The series are (points, images) in the stack's order, and NaN outside a point's span.
 
     Args:
         source: The cloud.
@@ -79,7 +84,7 @@ def series_tables(
         resources: From `reserve`, with at least `SERIES_NEEDS`.
         feedback: Gets the progress, and may cancel.
     """
-    tiles = PointTiles(folder, math.isqrt(_SAMPLES_AT_ONCE // stack.image_count))
+    tiles = PointTiles(folder, max(math.isqrt(_SAMPLES_AT_ONCE // stack.image_count), 3 * REACH), REACH)
     for table in point_tables(source, feedback.part(0, 0.1)):
         if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
             raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")
@@ -88,7 +93,15 @@ def series_tables(
     with run_tiled(job, 0, tiles.windows, resources, feedback.part(0.1, 1)) as results:
         for tile, found in results:
             table = tiles.read((tile.row, tile.column))
-            yield records({name: table[name] for name in table.dtype.names or ()} | dict(found))
+            if len(table := table[_own(tiles, table, tile)]):
+                yield records({name: table[name] for name in table.dtype.names or ()} | dict(found))
+
+
+def _own(tiles: PointTiles, table: Records, tile: Window) -> Flags:
+    """Return which of a tile's points are not of its halo."""
+    return np.asarray(
+        (table["row"] // tiles.side == tile.row) & (table["column"] // tiles.side == tile.column)
+    )
 
 
 @dataclass(frozen=True)
@@ -116,14 +129,15 @@ class _SeriesJob:
     def open(self, feedback: Feedback) -> Iterator[Callable[[Tile], Arrays]]:
         def series(tile: Tile) -> Arrays:
             table = self.tiles.read((tile.write.row, tile.write.column))
-            return {"series_mm": _series_mm(self.source, reader, table)}
+            own = _own(self.tiles, table, tile.write)
+            return {name: values[own] for name, values in _series(self.source, reader, table).items()}
 
         with StackReader(self.stack) as reader:
             yield series
 
 
-def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floats:
-    """Return the displacement of one tile's points since the first date, (points, images)."""
+def _series(source: CloudSource, reader: StackReader, table: Records) -> Arrays:
+    """Return what `series_tables` adds for one tile's points."""
     rows, columns, timing = table["row"].astype(int), table["column"].astype(int), reader.stack.timing
     window = Window(int(rows.min()), int(columns.min()), int(np.ptp(rows)) + 1, int(np.ptp(columns)) + 1)
     tile, pixels = reader.read(window), (rows - window.row) * window.columns + columns - window.column
@@ -131,9 +145,29 @@ def _series_mm(source: CloudSource, reader: StackReader, table: Records) -> Floa
     motion = np.zeros((len(table), len(timing.dates)))
     for name, rate in zip(source.motions, rates, strict=True):
         motion += np.outer(table[name], rate)
-    phases = motion + tile.kz[pixels] * table["height_above_ref"][:, None]
-    residuals, magnitudes = residual_phases(tile.samples, phases, pixels)
-    alone = table["number_of_returns"] == 1
-    if alone.any() and np.median(abs(magnitudes / table["amplitude"] - 1)[alone]) > 0.2:
-        raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
-    return displacements_mm(motion, residuals, timing)[0].round(2)
+    height, within = tile.kz[pixels] * table["height_above_ref"][:, None], np.ones(motion.shape, bool)
+    if {"first_date", "last_date"} <= source.fields.keys():
+        dates = date_numbers(timing.dates)
+        within = (table["first_date"][:, None] <= dates) & (dates <= table["last_date"][:, None])
+    samples = tile.samples[pixels] * within
+    alone = np.flatnonzero(table["number_of_returns"] == 1)
+    if len(alone) >= _FEWEST_CHECKED:
+        some = alone[:: 1 + len(alone) // 500]
+        steering = np.exp(1j * (height[some] + motion[some])) * (samples[some] != 0)
+        magnitudes = own_echoes(samples, steering, some)[1]
+        if np.median(abs(magnitudes / table["amplitude"][some] - 1)) > 0.2:
+            raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
+    series = follow_series(
+        tile.samples, height, motion, pixels, np.column_stack([rows, columns]), within, timing
+    )
+    return {
+        "series_mm": series.mm.round(2),
+        "doubtful": series.doubtful,
+        "amplitude_dispersion": _dispersion(samples),
+    }
+
+
+def _dispersion(samples: Complexes) -> Floats:
+    """Return the standard deviation of each row's magnitudes over their mean. Zeros are missing dates."""
+    sizes = np.ma.masked_equal(abs(samples), 0)
+    return np.asarray((sizes.std(axis=1) / sizes.mean(axis=1)).filled(np.nan))
