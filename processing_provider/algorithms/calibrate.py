@@ -22,7 +22,7 @@ from .shared_parameters import LEVEL_GAINS, MEMORY, STACK_INPUT, THREADS
 from .tool import Results, Tool
 
 
-class _Point(Parameter):
+class MapPoint(Parameter):
     def _create(self) -> QgsProcessingParameterDefinition:
         return QgsProcessingParameterPoint(self.name, self.label, optional=True)
 
@@ -37,7 +37,7 @@ class _Point(Parameter):
         return point.x(), point.y(), crs_text(crs)
 
 
-REFERENCE_POINT = _Point(
+REFERENCE_POINT = MapPoint(
     "REFERENCE_POINT",
     tr("Reference point"),
     tr(

@@ -6,15 +6,16 @@ from typing import Any
 import tomosar_plugin as ts
 
 from ..loading import load_on_completion
-from ..parameters import Call, CloudInputs, Number, Parameter, RasterOutput, _Point
+from ..parameters import Call, CloudInputs, Number, Parameter, RasterOutput
 from ..translation import tr
 from ..worker import run_on_thread
+from .calibrate import MapPoint
 from .tool import Tool
 
 CLOUDS = CloudInputs(
     "INPUT", tr("Point clouds"), tr("An ascending and a descending cloud with velocities, or more, unmerged.")
 )
-REFERENCE = _Point(
+REFERENCE = MapPoint(
     "REFERENCE",
     tr("Place that is still"),
     tr("It is called zero in every cloud. If left out, each cloud keeps its own zero."),

@@ -113,7 +113,7 @@ class CloudSource:
         return table[:, :3], table[:, 3:].T
 
     def provenance(self, step: str, settings: Mapping[str, Any], output: Path | None = None) -> str:
-        """Return the cloud's record for a product, with one more step, and the stack as seen from `output`."""
+        """Return a product's record, with one more step, and the way from `output` to the stack."""
         steps = [*self.record.get("steps", []), {"step": step, "input": self.path.name, **settings}]
         record = {**self.record, "steps": steps}
         if output and (layer := next(filter(Path.is_file, stack_paths(record, self.path)), None)):

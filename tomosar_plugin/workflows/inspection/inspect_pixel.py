@@ -25,6 +25,7 @@ from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
+from tomosar_plugin.workflows.products.point_series import untied_places
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
@@ -169,19 +170,20 @@ def _history(
     order = np.argsort(dates, kind="stable") if len(set(timing.dates)) > 1 else np.empty(0, int)
     for block, found in blocks.items():
         tile, held = reader.read(block), np.arange(found.height_m.shape[1]) < found.count[:, None]
-        pixels = np.nonzero(held)[0]
+        pixels, ranks = np.nonzero(held)
         positions = np.column_stack([getattr(found, axis)[held] for axis in search.spans])
         within = np.ones((len(pixels), len(dates)), bool)
         if found.first_date is not None and found.last_date is not None:
             within = (found.first_date[held][:, None] <= dates) & (dates <= found.last_date[held][:, None])
-        places = np.mgrid[block.slices].reshape(2, -1).T[pixels]
+        rows, columns = np.mgrid[block.slices].reshape(2, -1)[:, pixels]
+        places = untied_places(rows, columns, ranks + 1)
         height, motion = positions[:, :1] * tile.kz[pixels], positions[:, 1:] @ timing.motion_rates(search)
         parts.append((tile.samples, height, motion, before + pixels, places, within))
         before += len(tile.samples)
     samples, height, motion, pixels, places, within = (
         np.concatenate(each) for each in zip(*parts, strict=True)
     )
-    own, days = (places == pixel).all(axis=1), tuple(timing.dates[index] for index in order)
+    own, days = (places.round() == pixel).all(axis=1), tuple(timing.dates[index] for index in order)
     if not own.any():
         return days, np.empty((0, len(days))), np.empty((0, len(days))), ()
     series = follow_series(samples, height, motion, pixels, places, within, timing)

@@ -15,7 +15,7 @@ from tomosar_plugin.io.provenance import recorded, stack_paths, why_not_inverted
 from tomosar_plugin.io.stack.layer import is_stack_layer
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.products.series import REACH, follow_series, own_echoes
-from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Records
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers, Records
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.scatterers import date_numbers
@@ -97,6 +97,12 @@ def series_tables(
                 yield records({name: table[name] for name in table.dtype.names or ()} | dict(found))
 
 
+def untied_places(rows: Integers, columns: Integers, return_numbers: Integers) -> Floats:
+    """Return rows and columns, each moved a little, so that a point's nearest are the same in any tile."""
+    shifts = np.sin(np.outer(12.9898 * rows + 78.233 * columns + 37.719 * return_numbers, [1.0, 1.7]))
+    return np.asarray(np.column_stack([rows, columns]) + 1e-3 * shifts)
+
+
 def _own(tiles: PointTiles, table: Records, tile: Window) -> Flags:
     """Return which of a tile's points are not of its halo."""
     return np.asarray(
@@ -157,9 +163,8 @@ def _series(source: CloudSource, reader: StackReader, table: Records) -> Arrays:
         magnitudes = own_echoes(samples, steering, some)[1]
         if np.median(abs(magnitudes / table["amplitude"][some] - 1)) > 0.2:
             raise InputError(f"This stack's images do not hold the scatterers of {source.path}. {_REMEDY}")
-    series = follow_series(
-        tile.samples, height, motion, pixels, np.column_stack([rows, columns]), within, timing
-    )
+    places = untied_places(rows, columns, table["return_number"])
+    series = follow_series(tile.samples, height, motion, pixels, places, within, timing)
     return {
         "series_mm": series.mm.round(2),
         "doubtful": series.doubtful,
