@@ -23,6 +23,8 @@ from .tool import Results, Tool
 
 
 class MapPoint(Parameter):
+    """A place on the map, which may be left out."""
+
     def _create(self) -> QgsProcessingParameterDefinition:
         return QgsProcessingParameterPoint(self.name, self.label, optional=True)
 
