@@ -7,20 +7,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from tomosar_plugin.geometry.outline import in_polygon
-from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.products.buildings_motion import MOTION_REACH_M
+from tomosar_plugin.products.buildings_roofs import (
+    FEWEST_POINTS,
+    OVER_CLUTTER,
+    Roof,
+    depth_inside_m,
+    find_roof,
+    levels_m,
+)
+from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.places import Polygon
 
 GROUND_REACH_M = 20.0
 """How far around a footprint the ground is sought."""
 
-_FEWEST_POINTS = 5
 _DEVIATIONS = 2.5
 """The tolerance of a level, in standard deviations of the heights."""
-_ROOF_SHARE, _GROUND_SHARE = 0.3, 0.1
+_GROUND_SHARE = 0.1
 """A level counts if it holds this share of the points of the fullest one."""
-_OVER_CLUTTER = 3
-"""Walls and trees put points at all heights. A surface must be this many times as full as they make it."""
+_SHARED = 0.25
+"""The part of a point's height error that is taken to be common to its surface, and so does not average."""
 _CLEAR_SHARE = 0.3
 """With less of the ground clear of walls and trees, all of it is used."""
 _SLOPE_STD = 0.1
@@ -40,83 +47,70 @@ class _Surface(NamedTuple):
         return np.asarray(places_m[:, 2] - self.z_m - places_m[:, :2] @ self.slope)
 
 
+class Building(NamedTuple):
+    """A building's figures by name, its points, and those against which its motion is measured."""
+
+    figures: dict[str, float]
+    own: Flags
+    around: Flags
+
+
 def describe_building(
     rings_m: Polygon, places_m: Floats, fields: Mapping[str, Floats], motions: tuple[str, ...]
-) -> dict[str, float]:
-    """Return the figures that the points allow, by name.
+) -> Building:
+    """Return what the points tell of a building.
 
     Args:
         rings_m: All rings of the footprint, each (corners, 2).
-        places_m: The points within `GROUND_REACH_M` of it or more, (points, 3). At least one.
+        places_m: The points within `MOTION_REACH_M` of it or more, (points, 3). At least one.
         fields: The points' ``height_std``, each motion with its ``_std``, and ``depth``: the greatest
             `depth_inside_m` that any footprint gives them.
         motions: The names of the motion fields.
     """
     inside_m, corners_m = depth_inside_m(rings_m, places_m[:, :2]), np.concatenate(rings_m)
-    places_m = places_m - np.append((corners_m.min(axis=0) + corners_m.max(axis=0)) / 2, 0)
-    tolerance_m = max(1.0, _DEVIATIONS * float(np.nanmedian(fields["height_std"])))
+    middle_m, near = (corners_m.min(axis=0) + corners_m.max(axis=0)) / 2, inside_m > -GROUND_REACH_M
+    places_m, stds_m = places_m - np.append(middle_m, 0), fields["height_std"]
+    noise_m = float(np.nanmedian(stds_m[near] if near.any() else stds_m))
+    tolerance_m = max(1.0, _DEVIATIONS * noise_m)
     own = (inside_m > 0) | ((inside_m > -tolerance_m) & (fields["depth"] <= 0))
-    near, in_the_open = inside_m > -GROUND_REACH_M, np.maximum(inside_m, fields["depth"]) <= -tolerance_m
+    in_the_open = np.maximum(inside_m, fields["depth"]) <= -tolerance_m
     ground = _ground(places_m[near & in_the_open], places_m[near], tolerance_m)
-    roof = _roof(
-        places_m[inside_m > tolerance_m, 2], ground.z_m if ground else places_m[:, 2].min(), tolerance_m
-    )
+    inner, lowest_m = inside_m > tolerance_m, ground.z_m if ground else places_m[:, 2].min()
+    outline_m = tuple(ring_m - middle_m for ring_m in rings_m)
+    roof = find_roof(outline_m, places_m[inner], stds_m[inner], lowest_m, tolerance_m)
     raised = own & (ground.clearance_m(places_m) > tolerance_m) if ground else own
     if roof and ground and roof.z_m <= ground.z_m + tolerance_m:
         # One is false: the roof if the building rises above it, or else the ground, which is another roof.
         ground, roof, raised = (ground, None, raised) if raised.sum() > roof.points else (None, roof, own)
-    found = _heights(roof, ground, places_m[raised, 2])
+    found = _heights(roof, ground, places_m[raised, 2], _SHARED * noise_m)
     for name in motions:
         if mean := _weighted_mean(fields[name][raised], fields[f"{name}_std"][raised]):
             found[name], found[f"{name}_std"] = mean
-    return found
+    around = inside_m > -MOTION_REACH_M
+    if ground:
+        around &= in_the_open & (abs(ground.clearance_m(places_m)) <= 2 * tolerance_m)
+    else:
+        around &= inside_m <= -tolerance_m
+    return Building(found, raised, around)
 
 
-def depth_inside_m(rings_m: Polygon, places_m: Floats) -> Floats:
-    """Return the distance of some (points, 2) to an outline, negative outside it."""
-    nearest_m = np.full(len(places_m), np.inf)
-    for ring_m in rings_m:
-        for start_m, edge_m in zip(ring_m, np.roll(ring_m, -1, axis=0) - ring_m, strict=True):
-            along = ((places_m - start_m) @ edge_m / (edge_m @ edge_m or 1)).clip(0, 1)
-            nearest_m = np.minimum(nearest_m, np.hypot(*(places_m - start_m - np.outer(along, edge_m)).T))
-    return np.where(in_polygon(rings_m, places_m), nearest_m, -nearest_m)
-
-
-def _heights(roof: _Surface | None, ground: _Surface | None, z_m: Floats) -> dict[str, float]:
+def _heights(roof: Roof | None, ground: _Surface | None, z_m: Floats, shared_m: float) -> dict[str, float]:
     found: dict[str, float] = {"points": len(z_m), "roof_points": 0, "ground_points": 0}
     for name, surface in (("roof", roof), ("ground", ground)):
         if surface:
             found |= {f"{name}_z": surface.z_m, f"{name}_points": surface.points}
-    if len(z_m) >= _FEWEST_POINTS:
-        found["top_z"] = np.sort(z_m)[-_FEWEST_POINTS]
+    if len(z_m) >= FEWEST_POINTS:
+        found["top_z"] = np.sort(z_m)[-FEWEST_POINTS]
         if ground:
             found["top_height"] = found["top_z"] - ground.z_m
+    if roof:
+        found |= {
+            "roof_std": math.hypot(roof.std_m, shared_m),
+            "roof_pitch": math.degrees(math.atan(roof.pitch)),
+        }
     if roof and ground:
-        found |= {"height": roof.z_m - ground.z_m, "height_std": math.hypot(roof.std_m, ground.std_m)}
+        found |= {"height": roof.z_m - ground.z_m, "height_std": math.hypot(found["roof_std"], ground.std_m)}
     return found
-
-
-def _levels_m(z_m: Floats, tolerance_m: float, share: float) -> Floats:
-    """Return the heights, rising, that have many others within the tolerance."""
-    z_m = np.sort(z_m)
-    counts = np.searchsorted(z_m, z_m + tolerance_m) - np.searchsorted(z_m, z_m - tolerance_m)
-    return np.asarray(z_m[counts >= max(_FEWEST_POINTS, share * counts.max(initial=0))])
-
-
-def _roof(z_m: Floats, ground_m: float, tolerance_m: float) -> _Surface | None:
-    """Return the highest level, if it stands out from the walls that stray into the footprint."""
-    levels_m = _levels_m(z_m, tolerance_m, _ROOF_SHARE)
-    if not levels_m.size:
-        return None
-    level_m = levels_m[-1]
-    for _ in range(4):
-        members_m = z_m[abs(z_m - level_m) <= tolerance_m]
-        level_m = members_m.mean()
-    low_m, high_m = ground_m + tolerance_m, (ground_m + 2 * level_m) / 3 - tolerance_m
-    from_walls = ((z_m > low_m) & (z_m < high_m)).sum() / max(1, (high_m - low_m) / (2 * tolerance_m))
-    if len(members_m) < _FEWEST_POINTS + _OVER_CLUTTER * from_walls:
-        return None
-    return _Surface(float(level_m), float(members_m.std() / math.sqrt(len(members_m) - 1)), len(members_m))
 
 
 def _ground(open_m: Floats, all_m: Floats, tolerance_m: float) -> _Surface | None:
@@ -125,13 +119,13 @@ def _ground(open_m: Floats, all_m: Floats, tolerance_m: float) -> _Surface | Non
     It cannot if it is no fuller than the layers above it, as on a wall, or if much lies beneath it, as
     under a roof that reaches beyond its footprint.
     """
-    levels_m = _levels_m(open_m[:, 2], tolerance_m, _GROUND_SHARE)
-    if not levels_m.size:
+    found_m = levels_m(open_m[:, 2], tolerance_m, _GROUND_SHARE)
+    if not found_m.size:
         return None
-    plane = _grown_plane(open_m, _Surface(levels_m[0], 0, 0), tolerance_m)
+    plane = _grown_plane(open_m, _Surface(found_m[0], 0, 0), tolerance_m)
     layers = np.histogram(plane.clearance_m(open_m), tolerance_m * np.arange(1, 9, 2))[0]
     beneath = (plane.clearance_m(all_m) < -2 * tolerance_m).sum()
-    if plane.points < _FEWEST_POINTS + max(_OVER_CLUTTER * np.median(layers), beneath):
+    if plane.points < FEWEST_POINTS + max(OVER_CLUTTER * np.median(layers), beneath):
         return None
     return _without_walls(plane, open_m, all_m, tolerance_m)
 
@@ -141,7 +135,7 @@ def _without_walls(plane: _Surface, open_m: Floats, all_m: Floats, tolerance_m: 
     above_m = all_m[plane.clearance_m(all_m) > 2 * tolerance_m, :2]
     level_m = open_m[abs(plane.clearance_m(open_m)) <= tolerance_m]
     clear_m = level_m[KDTree(above_m).query(level_m[:, :2])[0] > tolerance_m]
-    enough = len(clear_m) >= max(_FEWEST_POINTS, _CLEAR_SHARE * len(level_m))
+    enough = len(clear_m) >= max(FEWEST_POINTS, _CLEAR_SHARE * len(level_m))
     return _grown_plane(clear_m, plane, tolerance_m) if enough else plane
 
 

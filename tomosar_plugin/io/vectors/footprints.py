@@ -141,11 +141,13 @@ class FootprintCopy:
         return _placed(self.layer.polygons(number), self._transformer)
 
     def visit(
-        self, ids: Integers, describe: Callable[[Polygon], Mapping[str, Any] | None], feedback: Feedback
+        self, ids: Integers, describe: Callable[[int, Polygon], Mapping[str, Any] | None], feedback: Feedback
     ) -> None:
-        """Give `describe` the rings of each of these features, and store the values that it returns."""
+        """Give `describe` the id and the rings of each of these features, and store the values that it returns."""
         for done, number in enumerate(ids.tolist(), 1):
-            if values := describe(tuple(ring for polygon in self.outline(number) for ring in polygon)):
+            if values := describe(
+                number, tuple(ring for polygon in self.outline(number) for ring in polygon)
+            ):
                 self.layer.update(number, values)
             feedback.step(done / len(ids))
 
