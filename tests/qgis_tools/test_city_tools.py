@@ -54,7 +54,7 @@ def test_buildings_are_measured_and_coloured(city, cloud, project):
             assert abs(each["sar_height"] - each["height_m"]) < min(1.5, 6 * each["sar_height_std"])
             measured += 1
     assert measured > 5
-    assert "#fde725" in colours(only_layer(project))
+    assert "#cfd8cc" in colours(only_layer(project))
     chosen = project.addMapLayer(QgsVectorLayer(footprints, "footprints"))
     chosen.selectByIds([next(chosen.getFeatures()).id()])
     one = opened(

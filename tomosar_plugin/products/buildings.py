@@ -26,8 +26,11 @@ _DEVIATIONS = 2.5
 """The tolerance of a level, in standard deviations of the heights."""
 _GROUND_SHARE = 0.1
 """A level counts if it holds this share of the points of the fullest one."""
-_SHARED = 0.25
-"""The part of a point's height error that is taken to be common to its surface, and so does not average."""
+_SHARED = 0.5
+"""The part of a point's height error that is taken to be common to its surface, and so does not average.
+
+It is all of it if the points were estimated from their neighbours' looks.
+"""
 _CLEAR_SHARE = 0.3
 """With less of the ground clear of walls and trees, all of it is used."""
 _SLOPE_STD = 0.1
@@ -82,7 +85,7 @@ def describe_building(
     if roof and ground and roof.z_m <= ground.z_m + tolerance_m:
         # One is false: the roof if the building rises above it, or else the ground, which is another roof.
         ground, roof, raised = (ground, None, raised) if raised.sum() > roof.points else (None, roof, own)
-    found = _heights(roof, ground, places_m[raised, 2], _SHARED * noise_m)
+    found = _heights(roof, ground, places_m[raised, 2], noise_m * (1 if "looks" in fields else _SHARED))
     for name in motions:
         if mean := _weighted_mean(fields[name][raised], fields[f"{name}_std"][raised]):
             found[name], found[f"{name}_std"] = mean

@@ -121,12 +121,15 @@ def _shapes_m(rings_m: Polygon, places_m: Floats) -> Floats:
 
 
 def _level_m(places_m: Floats, z_m: Floats, stds_m: Floats) -> tuple[float, float]:
-    """Return the mean of a level's quarters, and its error.
+    """Return the height of a level, and its error.
 
-    Neighbouring points share errors, as where a wall that is laid over the roof draws them down. So the
-    scatter of the quarters is taken for an error of the whole, which no number of points lessens.
+    Walls and ground that are laid over a part of a roof draw its points down, and never up. So the higher
+    two of its quarters give the height. Their points share such errors, so the scatter of the quarters is
+    taken for an error of the whole, which no number of points lessens.
     """
     quarters = (places_m[:, :2] > np.median(places_m[:, :2], axis=0)) @ np.array([1, 2])
     means_m = np.array([np.median(z_m[quarters == each]) for each in np.unique(quarters)])
     own_m = max(float(z_m.std()), float(np.nan_to_num(stds_m).min())) / math.sqrt(len(z_m) - 1)
-    return float(means_m.mean()), math.hypot(own_m, means_m.std(ddof=min(1, len(means_m) - 1)))
+    return float(np.sort(means_m)[len(means_m) // 2 :].mean()), math.hypot(
+        own_m, means_m.std(ddof=min(1, len(means_m) - 1))
+    )

@@ -226,7 +226,7 @@ class _Survey:
         self._flagged: list[tuple[int, float, int]] = []
         self._span, self._filled = (99999999, 0), 0
         self._names = ["height_std", *(f"{name}{end}" for name in source.motions for end in ("", "_std"))]
-        self._names += [name for name in _DATES if name in source.fields]
+        self._names += [name for name in (*_DATES, "looks") if name in source.fields]
         weight = 1 + (4 * stack.image_count // _ROW_BYTES if stack else 0)
         side_m = tile_side_m(source.sample((), feedback)[0], source.cloud.point_count * weight)
         self._tiles = PointTiles(folder, min(side_m, _TILE_M))
