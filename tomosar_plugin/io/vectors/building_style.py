@@ -49,8 +49,8 @@ def _blocks(colours: Sequence[tuple[str, str]]) -> Element:
         symbol = SubElement(rule, "symbol", type="polygon", material_type="phong")
         placing = {"alt-clamping": "terrain", "alt-binding": "centroid", "culling-mode": "no-culling"}
         SubElement(symbol, "data", placing | {"height": "0", "extrusion-height": "0", "rendered-facade": "3"})
-        lit, shaded = (",".join(str(part // dim) for part in bytes.fromhex(colour[1:])) for dim in (1, 2))
-        SubElement(symbol, "material", diffuse=lit, ambient=shaded, specular="0,0,0", shininess="0")
+        half = ",".join(str(part // 2) for part in bytes.fromhex(colour[1:]))
+        SubElement(symbol, "material", diffuse=half, ambient=half, specular="0,0,0", shininess="0")
         collection = SubElement(SubElement(symbol, "data-defined-properties"), "Option", type="Map")
         _options(collection, name="", type="collection")
         properties = SubElement(collection, "Option", type="Map", name="properties")
