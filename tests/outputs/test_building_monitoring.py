@@ -150,3 +150,17 @@ def test_a_building_is_dated_by_many_points_and_not_by_a_few():
         "built": 20200507
     }
     assert motion.lifetime(np.repeat([20200101, 20200507], [90, 10]), last, span) == {}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_outside_programs_accept_the_blocks(tmp_path):
+    from cjio.cityjson import CityJSON
+
+    town(tmp_path, awkward_shapes(), cityjson=tmp_path / "blocks.json")
+    text = (tmp_path / "blocks.json").read_text()
+    # This validator holds the schemas of 1.0, which differ from 2.0's in the metadata and the type of lod.
+    older = json.loads(text.replace('"lod": "1"', '"lod": 1')) | {"version": "1.0", "metadata": {}}
+    valid, _, errors, _ = CityJSON(j=older).validate()
+    assert valid, errors
+    model = pytest.importorskip("cityjson_lib").CityModel.parse_document_bytes(text.encode())
+    assert (model.summary().cityobject_count, model.summary().geometry_count) == (6, 5)

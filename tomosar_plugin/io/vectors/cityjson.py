@@ -72,7 +72,7 @@ def _objects(block: Block, vertices: _Vertices) -> dict[str, Any]:
         f"{name}-{index}": {"type": "BuildingPart", "parents": [name], "geometry": [solid]}
         for index, solid in enumerate(solids, 1)
     }
-    return {name: building | {"children": list(parts)}, **parts}
+    return {name: building | {"geometry": [], "children": list(parts)}, **parts}
 
 
 def _solid(polygon: Polygon, levels: tuple[float, float], vertices: _Vertices) -> dict[str, Any] | None:
