@@ -127,7 +127,9 @@ def _screen(
     down, across = (uniform_filter1d(np.eye(size, dtype=np.float32), side, axis=0) for size in shape)
     shared = (down @ np.minimum(steps, _MOST_SHARED).reshape(-1, *shape) @ across.T).reshape(steps.shape)
     near = (shared.max(axis=0) > _SHARED_STEP) & (dates[-1] > 0)
-    rows = np.flatnonzero(near | (steps.max(axis=0) > _LONE_STEP))
+    # A step also fits as two lasting scatterers at one height, which leave no trace of it in the residual.
+    twinned = (abs(np.diff(seeds[..., 0], axis=1)) < _ALIKE_CELLS * pixels.space.resolution[0]).any(axis=1)
+    rows = np.flatnonzero(near | (steps.max(axis=0) > np.where(twinned, _LONE_STEP / 2, _LONE_STEP)))
     return rows, (steps[:, rows] + near[rows] * side**2 / _PIXELS_PER_LOOK * shared[:, rows]).argmax(
         axis=0
     ) + 1
