@@ -10,7 +10,9 @@ from cloud_cases import rows
 from feedback_log import Log
 
 import tomosar_plugin as ts
+from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.products.series_fits import egms_fits, velocity_changes
+from tomosar_plugin.records.window import Window
 
 YEARS = np.sort(np.random.default_rng(0).choice(72, 30, replace=False)) * 11 / 365.25
 EGMS_HEADER = (
@@ -69,6 +71,12 @@ def test_a_change_of_pace_is_dated_whether_it_lasts_or_not(start, end, mm_yr):
     assert np.nanmedian(change) == pytest.approx(mm_yr, rel=0.15)
 
 
+def test_a_slow_settlement_is_not_taken_for_an_earlier_change():
+    settled_mm = -12 * ((YEARS - YEARS[14]) / 0.4).clip(0, 1)
+    when = velocity_changes(steady(1000) + settled_mm, YEARS)[0]
+    assert np.mean(abs(when[np.isfinite(when)] - YEARS[14]) < 0.17) > 0.75
+
+
 def test_the_stack_is_found_and_the_csv_has_the_layout_of_egms(city, tmp_path):
     stack, cloud = city[0], ts.filter_cloud(city[1], tmp_path / "elsewhere" / "kept.las")
     layer = ts.cloud_to_points(cloud, tmp_path / "p.gpkg", csv=tmp_path / "p.csv")
@@ -87,6 +95,9 @@ def test_the_stack_is_found_and_the_csv_has_the_layout_of_egms(city, tmp_path):
     z, velocity, last_mm = rows(layer, f"SELECT z, mean_velocity, D{days[-1]} FROM points").T
     np.testing.assert_allclose([table["height_wgs84"], table[days[-1]]], [z, last_mm], atol=0.01)
     assert np.median(abs(table["mean_velocity"] - velocity)) < 0.15
+    with StackReader(stack) as reader:
+        sizes = abs(reader.read(Window(int(table["line"][0]), int(table["pixel"][0]), 1, 1)).samples)
+    assert table["amplitude_dispersion"][0] == pytest.approx(sizes.std() / sizes.mean(), abs=0.01)
     sine, look = np.sin(np.radians(36)), np.radians(350 + 90)
     expected = {"los_east": -sine * np.sin(look), "los_north": -sine * np.cos(look), "los_up": 0.809}
     expected |= {"incidence_angle": 36, "track_angle": 350, "longitude": 14.3, "latitude": 52.1}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import betainc
 
-from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.records.arrays import Flags, Floats, Integers
 
 CHANGE_FALSE_ALARM = 0.001
 """The chance, at most, that steady and annual motion in white noise is given a change."""
@@ -23,7 +23,9 @@ FIT_FIELDS = (
 _SPARE_DATES = 3
 """A fit needs so many more dates than terms, and a change so many on either side."""
 _MOST_KNOTS = 48
-_SECOND_KNOT_F = 12.0
+_USUAL_TERMS = np.array([3.0, 3.0, np.inf, 10.0])
+"""The prior deviations of the annual cosine and sine, the constant, and the velocity before a change."""
+_SECOND_KNOT_F = 5.0
 """How many noise variances a return to the old velocity must explain to be preferred."""
 _POINTS_AT_ONCE = 2000
 
@@ -69,6 +71,9 @@ def velocity_changes(
     .. math:: p \le I_{1 - c^2}\big(\tfrac{\nu - 1}{2}, \tfrac12\big)
         + \frac{\kappa}{\pi} (1 - c^2)^{(\nu - 2) / 2}
 
+    A slow settlement looks much like an earlier, lasting change plus a strong annual term. So the date is
+    that of the most probable ramp, given that annual terms and earlier velocities are seldom large.
+
     Args:
         series_mm: (points, dates), NaN on a missing date.
         years: The dates, in any order.
@@ -78,33 +83,38 @@ def velocity_changes(
     for points, values, times in _by_dates(series_mm, years):
         if len(times) < 3 * _SPARE_DATES or (design := _design(times, 1)) is None:
             continue
-        basis, free = np.linalg.qr(design)[0], len(times) - design.shape[1]
-        starts, lasting, ramps, norms, length = _ramps(times, basis)
-        left = values - values @ basis @ basis.T
-        sums, power = left @ ramps.T, np.maximum(np.sum(left**2, axis=1), 1e-12)
-        best, kink = abs(sums).argmax(axis=1), lasting[abs(sums[:, lasting]).argmax(axis=1)]
-        each = np.arange(len(points))
-        rest, kink_rest = (np.clip(1 - sums[each, index] ** 2 / power, 0, 1) for index in (best, kink))
+        inverse, free = np.linalg.pinv(design), len(times) - design.shape[1]
+        starts, ending, ramps, length = _ramps(times, design)
+        ramp_terms, terms = ramps @ inverse.T, values @ inverse.T
+        ramps, left = ramps - ramp_terms @ design.T, values - terms @ design.T
+        norms = np.maximum(np.linalg.norm(ramps, axis=1), 1e-12)
+        sums, power = left @ (ramps.T / norms), np.maximum(np.sum(left**2, axis=1), 1e-12)
+        rest = np.clip(1 - np.abs(sums).max(axis=1) ** 2 / power, 1e-12, 1)
         chance = betainc((free - 1) / 2, 0.5, rest) + length / np.pi * rest ** ((free - 2) / 2)
-        best = np.where((kink_rest - rest) * (free - 2) > _SECOND_KNOT_F * rest, best, kink)
         changed = chance <= false_alarm
-        when[points[changed]] = starts[best][changed]
-        change[points[changed]] = (sums[each, best] / norms[best])[changed]
+        rates, noise = sums[changed] / norms, (rest * power)[changed, None] / (free - 2)
+        cost = _SECOND_KNOT_F * ending - sums[changed] ** 2 / noise
+        for term, of_ramp, usual in zip(terms[changed].T, ramp_terms.T, _USUAL_TERMS, strict=True):
+            cost += ((term[:, None] - rates * of_ramp) / usual) ** 2
+        best = cost.argmin(axis=1)
+        when[points[changed]], change[points[changed]] = starts[best], rates[np.arange(len(best)), best]
     return when, change
 
 
-def _ramps(times: Floats, basis: Floats) -> tuple[Floats, Integers, Floats, Floats, float]:
-    """Return the starts, which ramps go on, their unit parts beyond `basis`, the norms, and kappa."""
+def _ramps(times: Floats, design: Floats) -> tuple[Floats, Flags, Floats, float]:
+    """Return the ramps' starts, which of them end, their values, and the length of arcs that join them."""
     knots = times[_SPARE_DATES:-_SPARE_DATES]
     knots = np.append(knots[:: math.ceil(len(knots) / _MOST_KNOTS)], times[-1])
     first, last = np.triu_indices(len(knots), 1)
     ramps = np.clip(times, knots[first, None], knots[last, None])
-    ramps -= ramps @ basis @ basis.T
-    norms = np.maximum(np.linalg.norm(ramps, axis=1), 1e-12)
-    ramps /= norms[:, None]
-    lasting, ending = np.flatnonzero(last == len(knots) - 1), np.flatnonzero(last < len(knots) - 1)
-    joined = ramps[np.append(ending, lasting[:-1])] * ramps[np.append(ending + 1, lasting[1:])]
-    return knots[first], lasting, ramps, norms, float(np.arccos(np.minimum(abs(joined.sum(axis=1)), 1)).sum())
+    units = ramps - ramps @ design @ np.linalg.pinv(design)
+    units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), 1e-12)
+    ends = last < len(knots) - 1
+    lasting, ending = np.flatnonzero(~ends), np.flatnonzero(ends)
+    cosines = np.sum(
+        units[np.append(ending, lasting[:-1])] * units[np.append(ending + 1, lasting[1:])], axis=1
+    )
+    return knots[first], ends, ramps, float(np.arccos(np.minimum(np.abs(cosines), 1)).sum())
 
 
 def _design(times: Floats, degree: int) -> Floats | None:

@@ -21,7 +21,7 @@ def cell_velocities(cells: Integers, velocity: Floats, std: Floats, size: int) -
 
     in which the points' scatter replaces the second term if it gives more. An empty cell holds NaN.
     """
-    apart = abs(velocity - _medians(cells, velocity, size)[cells])
+    apart = np.abs(velocity - _medians(cells, velocity, size)[cells])
     spread = MEDIAN_TO_STD * _medians(cells, apart, size)[cells]
     kept = apart <= _STRAY_DEVIATIONS * np.hypot(std, spread)
     cells, velocity, variance = cells[kept], velocity[kept], std[kept] ** 2
@@ -68,4 +68,4 @@ def _medians(cells: Integers, values: Floats, size: int) -> Floats:
         np.bincount(cells, minlength=size),
     )
     starts = np.cumsum(counts) - counts
-    return np.asarray(ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
+    return np.asarray((ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2)

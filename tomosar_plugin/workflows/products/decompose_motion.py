@@ -186,7 +186,7 @@ def _view(source: CloudSource, feedback: Feedback) -> _View:
     middle_m = np.median(places_m[:, :2], axis=0)
     patch = np.argsort(np.hypot(*(places_m[:, :2] - middle_m).T))[:_PATCH_POINTS]
     away_m = elevation_direction(places_m[patch], *fields[:3, patch])[:2]
-    sine = float(np.median(_sines(*fields[2:, patch], 0)))
+    sine = float(np.median(_sines(fields[2, patch], fields[3, patch], 0)))
     if not (0 < sine < 1 and math.isclose(math.hypot(*away_m), math.sqrt(sine**-2 - 1), rel_tol=0.1)):
         raise InputError(
             f"The points of {source.path} do not tell its line of sight. Give a cloud with more points, "

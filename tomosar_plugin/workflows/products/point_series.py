@@ -174,5 +174,6 @@ def _series(source: CloudSource, reader: StackReader, table: Records) -> Arrays:
 
 def _dispersion(samples: Complexes) -> Floats:
     """Return the standard deviation of each row's magnitudes over their mean. Zeros are missing dates."""
-    sizes = np.ma.masked_equal(abs(samples), 0)
-    return np.asarray((sizes.std(axis=1) / sizes.mean(axis=1)).filled(np.nan))
+    sizes, dates = np.abs(samples), np.maximum(np.count_nonzero(samples, axis=1), 1)
+    squared_mean = np.maximum((sizes.sum(axis=1) / dates) ** 2, 1e-30)
+    return np.asarray(np.sqrt(np.maximum(np.sum(sizes**2, axis=1) / dates / squared_mean - 1, 0)))
