@@ -124,7 +124,7 @@ def test_a_real_reflector_is_dated_to_its_first_pass(data, track, passes_before)
     passes = record["stacks"][track]["data"]["array"]
     samples = np.array([complex(each[4]["real"], each[4]["imag"]) for each in passes])
     change = ts.amplitude_change(samples, 1e-6)
-    assert change.index == passes_before == [each[2] for each in passes].index(True)
+    assert change.acquisition == passes_before == [each[2] for each in passes].index(True)
     assert change.step_db > 20
     assert ts.amplitude_change(samples[passes_before:]) is None
 

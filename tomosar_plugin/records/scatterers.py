@@ -61,6 +61,8 @@ class Scatterers:
         return cls(
             count=np.zeros(pixels, np.intp),
             coherence=np.full(pixels, np.nan, np.float32),
+            first_date=None,
+            last_date=None,
             **{name: np.full((pixels, most), np.nan, np.float32) for name in names},
         )
 

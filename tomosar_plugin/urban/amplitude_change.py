@@ -17,11 +17,11 @@ class AmplitudeChange(NamedTuple):
     """A step in a pixel's power.
 
     Attributes:
-        index: The first acquisition after it, from 0.
+        acquisition: The first acquisition after it, from 0.
         step_db: The mean power after it over that before. Positive where something appears.
     """
 
-    index: int
+    acquisition: int
     step_db: float
 
 
@@ -34,7 +34,7 @@ def amplitude_change(amplitudes: ArrayLike, false_alarm: float = 0.01) -> Amplit
 
     Example:
         >>> amplitude_change([1, 2, 1, 2, 20, 10, 20, 10])
-        AmplitudeChange(index=4, step_db=20.0)
+        AmplitudeChange(acquisition=4, step_db=20.0)
     """
     values = np.asarray(amplitudes)
     if values.ndim != 1 or values.dtype.kind not in "iufc" or (np.isrealobj(values) and (values < 0).any()):
