@@ -1,4 +1,4 @@
-"""How a building moves against the ground around it, when it came or went, and whether that is worth a look."""
+"""How a building moves against the ground around it, when it came or went, and if that is worth a look."""
 
 import math
 from collections.abc import Mapping
@@ -115,7 +115,7 @@ def _fits(years: tuple[float, ...], temperatures_c: tuple[float, ...]) -> list[t
 
 
 def tilt(places_m: Floats, velocities: Floats) -> dict[str, float]:
-    """Return the gradient of the velocity across a building, from a plane through the medians of its cells."""
+    """Return the gradient of the velocity across a building, from a plane through its cells' medians."""
     known = np.isfinite(velocities)
     table = np.column_stack([places_m, velocities])[known]
     if len(cells := cell_members(table, _BUILDING_CELL_M, 3)) < _FEWEST_CELLS:

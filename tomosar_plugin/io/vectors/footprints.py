@@ -143,7 +143,7 @@ class FootprintCopy:
     def visit(
         self, ids: Integers, describe: Callable[[int, Polygon], Mapping[str, Any] | None], feedback: Feedback
     ) -> None:
-        """Give `describe` the id and the rings of each of these features, and store the values that it returns."""
+        """Give `describe` the id and the rings of each of these features, and store what it returns."""
         for done, number in enumerate(ids.tolist(), 1):
             if values := describe(
                 number, tuple(ring for polygon in self.outline(number) for ring in polygon)

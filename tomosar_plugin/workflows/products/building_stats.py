@@ -291,8 +291,9 @@ class _Survey:
                 self._filled += 1
         if self._filled and math.isnan(std_m):
             feedback.warn(
-                f"{self._filled:,} building(s) stand on the DEM, but too few show ground to tie it to the cloud. "
-                "Their heights hold any offset between the two, and have no sar_height_std. Check the DEM's datum."
+                f"{self._filled:,} building(s) stand on the DEM, but too few show ground to tie it to the "
+                "cloud. Their heights hold any offset between the two, and have no sar_height_std. "
+                "Check the DEM's datum."
             )
         elif self._filled:
             feedback.info(
