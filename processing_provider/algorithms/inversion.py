@@ -157,9 +157,8 @@ class Inversion(Tool):
         source, output = STACK_INPUT.read(call), OUTPUT.read(call)
         request, settings = self.read_method(call)
         settings["detection"] = ts.Detection(**call.read(DETECTION))
-        settings.update(
-            call.read(SETTINGS) | call.read(self.sharing), method=self.method, area=read_area(call)
-        )
+        settings |= call.read(self.sharing)
+        settings.update(call.read(SETTINGS), method=self.method, area=read_area(call))
 
         def work(feedback: ts.Feedback) -> "InversionResult":
             stack = ts.open_stack(source, feedback=feedback)

@@ -18,7 +18,7 @@ from tomosar_plugin.io.clouds import las, point_tiles
 from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.rasters.raster import Raster
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.products.series import residual_phases
+from tomosar_plugin.products.series import own_echoes
 from tomosar_plugin.workflows.forests.tomogram_outputs import PEAK_FIELDS
 from tomosar_plugin.workflows.inspection.inspect_place import Place, inspect_place
 from tomosar_plugin.workflows.products.display_cloud import display_cloud
@@ -204,7 +204,8 @@ def test_a_series_follows_the_truth_and_shows_a_step_that_the_model_lacks(city, 
 def test_a_series_is_free_of_the_pixels_other_scatterer():
     phases = np.random.default_rng(0).uniform(-3, 3, (3, 30))
     samples = np.array([2 * np.exp(1j * phases[1]), np.exp(1j * phases[0]) + 3j * np.exp(1j * phases[2])])
-    residuals, magnitudes = residual_phases(samples, phases, np.array([1, 0, 1]))
+    echoes, magnitudes = own_echoes(samples, np.exp(1j * phases), np.array([1, 0, 1]))
+    residuals = np.angle(echoes)
     np.testing.assert_allclose(residuals, 0, atol=1e-6)
     np.testing.assert_allclose(magnitudes, [1, 2, 3])
 

@@ -121,7 +121,10 @@ class _Block:
         if not alone and (len(group) < _FEWEST_IN_GROUP or spread < _LEAST_SPREAD):
             return None
 
-        order, heights_m = np.argsort(self._days), np.linspace(*self.space.bounds[0], self._bins)
+        order, heights_m = (
+            np.argsort(self._days),
+            np.linspace(self.space.bounds[0, 0], self.space.bounds[0, 1], self._bins),
+        )
         kz, days, phasors = self.kz[odd[0], order], self._days[order], phasors[order]
         smooth = np.abs(np.exp(-1j * np.outer(heights_m, np.diff(kz))) @ (phasors[1:] * phasors[:-1].conj()))
         if smooth.max() < _LEAST_SMOOTH * (len(kz) - 1):

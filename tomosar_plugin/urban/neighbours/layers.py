@@ -37,7 +37,7 @@ _NOISE_WEIGHT = 6.0
 
 _SWEPT = np.flatnonzero(np.rint(OFFSETS.sum(axis=1)) % 2 == 0)
 """Adjacent pixels are much alike, so the search takes every other."""
-_ROUNDS, _LAST_ROUNDS = 3, 2
+_ROUNDS, _LAST_ROUNDS = 4, 4
 _OUTLIER_VARIANCES = 10.0
 _LONGEST_STEP_CELLS = 0.2
 _SLOPE_STDS = np.array([[0.05, 0.05], [0.05, 1.5], [1.0, 1.0]])

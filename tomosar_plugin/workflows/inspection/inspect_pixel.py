@@ -13,7 +13,7 @@ import numpy as np
 from tomosar_plugin.io.clouds.las import read_header
 from tomosar_plugin.io.provenance import recorded, why_not_inverted
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.products.series import REACH, follow_series
+from tomosar_plugin.products.series import REACH, follow_series, untied_places
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, WarnOnce
@@ -25,7 +25,6 @@ from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
-from tomosar_plugin.workflows.products.point_series import untied_places
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.images_by_date import levelled

@@ -14,8 +14,8 @@ from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.provenance import recorded, stack_paths, why_not_inverted
 from tomosar_plugin.io.stack.layer import is_stack_layer
 from tomosar_plugin.io.stack.reader import StackReader
-from tomosar_plugin.products.series import REACH, follow_series, own_echoes
-from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers, Records
+from tomosar_plugin.products.series import REACH, follow_series, own_echoes, untied_places
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Records
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.scatterers import date_numbers
@@ -95,12 +95,6 @@ def series_tables(
             table = tiles.read((tile.row, tile.column))
             if len(table := table[_own(tiles, table, tile)]):
                 yield records({name: table[name] for name in table.dtype.names or ()} | dict(found))
-
-
-def untied_places(rows: Integers, columns: Integers, return_numbers: Integers) -> Floats:
-    """Return rows and columns, each moved a little, so that a point's nearest are the same in any tile."""
-    shifts = np.sin(np.outer(12.9898 * rows + 78.233 * columns + 37.719 * return_numbers, [1.0, 1.7]))
-    return np.asarray(np.column_stack([rows, columns]) + 1e-3 * shifts)
 
 
 def _own(tiles: PointTiles, table: Records, tile: Window) -> Flags:
