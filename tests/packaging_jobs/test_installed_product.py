@@ -30,6 +30,18 @@ search = ts.Search(height_m=(-30, 120))
 stack = ts.calibrate(ts.open_stack(sys.argv[1]), search, "calibrated.tif")
 detection = ts.Detection(false_alarm=0.01, max_scatterers=1)
 ts.invert(stack, search, "points.las", method="hyperlista-abt", detection=detection)
+
+import json, sqlite3, laspy
+header = laspy.read("points.las").header
+x, y, _ = (header.mins + header.maxs) / 2
+ring = [[x, y], [x + 500, y], [x + 500, y + 500], [x, y + 500], [x, y]]
+shape = {"type": "MultiPolygon", "coordinates": [[ring], [ring]]}
+features = [{"type": "Feature", "properties": {"id": 1}, "geometry": shape}] * 2
+crs = {"type": "name", "properties": {"name": "EPSG:32635"}}
+with open("plan.geojson", "w") as file:
+    json.dump({"type": "FeatureCollection", "crs": crs, "features": features}, file)
+layer = sqlite3.connect(ts.building_stats("points.las", "plan.geojson", "buildings.gpkg"))
+assert layer.execute("SELECT count(*) FROM buildings WHERE sar_points > 0").fetchone() == (2,)
 """
 
 
