@@ -87,7 +87,7 @@ def series_figures(differences_mm: Floats, years: Floats, temperatures_c: Floats
     ]
     unknowns = np.array([1, 2, *[3] * (len(fits) - 2)])
     best = int(np.argmin(count * np.log(np.maximum(squares, 1e-9)) + unknowns * np.log(count)))
-    found = {}
+    found: dict[str, float] = {}
     for name, index, term, scale in (
         ("relative_velocity", 0, 0, 1 / span),
         ("acceleration", 1, 1, 2 / span**2),
