@@ -112,7 +112,7 @@ class Inversion(Tool):
     method: ClassVar[str]
     summary: ClassVar[str]
     options: ClassVar[Options] = {}
-    sharing: ClassVar[Options] = {"neighbours": NEIGHBOURS}
+    sharing: ClassVar[dict[str, Switch]] = {"neighbours": NEIGHBOURS}
     products = tr("It writes a point cloud, and maps of height, motion, scatterer count and coherence.")
 
     group_id = "urban"

@@ -7,7 +7,6 @@ from ..parameters import Call, Parameter
 from ..translation import tr
 from .building_stats import FOOTPRINTS
 from .search_parameters import SearchRequest
-from .shared_parameters import Options
 from .sl1mmer import Sl1mmer
 
 
@@ -16,7 +15,7 @@ class MSl1mmer(Sl1mmer):
 
     tool_id = "msl1mmer"
     method = "m-sl1mmer"
-    sharing: ClassVar[Options] = {}
+    sharing: ClassVar = {}
     title = tr("Invert with M-SL1MMER")
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel with M-SL1MMER, which is made "

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 from ..translation import tr
-from .shared_parameters import Options
 from .sl1mmer import Sl1mmer
 
 
@@ -12,7 +11,7 @@ class NonLocalCs(Sl1mmer):
 
     tool_id = "nonlocalcs"
     method = "non-local-cs"
-    sharing: ClassVar[Options] = {}
+    sharing: ClassVar = {}
     title = tr("Invert with non-local CS")
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel with non-local compressive "

@@ -103,7 +103,7 @@ def own_echoes(samples: Complexes, steering: Complexes, pixels: Integers) -> tup
     for count in np.unique(counts):
         members = order[starts[counts == count, None] + np.arange(count)]
         atoms, measured = steering[members], samples[found[counts == count], None]
-        gram = np.einsum("pki,pli->pkl", atoms.conj(), atoms) + 1e-4 * np.eye(count)
+        gram = np.einsum("pki,pli->pkl", atoms.conj(), atoms) + 1e-9 * np.eye(count)
         amplitudes = np.linalg.solve(gram, np.sum(atoms.conj() * measured, axis=2, keepdims=True))
         echoes = amplitudes.astype(np.complex64) * atoms
         alone = (
