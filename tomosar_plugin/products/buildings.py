@@ -31,6 +31,8 @@ _SHARED = 0.5
 
 It is all of it if the points were estimated from their neighbours' looks.
 """
+_UNRELATED_M = 60.0
+"""A roof this high is imaged so far from its street that the two share none of their calibration's error."""
 _CLEAR_SHARE = 0.3
 """With less of the ground clear of walls and trees, all of it is used."""
 _SLOPE_STD = 0.1
@@ -112,7 +114,9 @@ def _heights(roof: Roof | None, ground: _Surface | None, z_m: Floats, shared_m: 
             "roof_pitch": math.degrees(math.atan(roof.pitch)),
         }
     if roof and ground:
-        found |= {"height": roof.z_m - ground.z_m, "height_std": math.hypot(found["roof_std"], ground.std_m)}
+        height_m = roof.z_m - ground.z_m
+        apart_m = shared_m * min(height_m / _UNRELATED_M, 1)
+        found |= {"height": height_m, "height_std": math.hypot(found["roof_std"], ground.std_m, apart_m)}
     return found
 
 

@@ -254,12 +254,18 @@ class LayerFinder:
         left, freedom, kz = residual[:, _SWEPT], np.maximum(freedom[:, _SWEPT], 0), windows.middle_kz
         energy = np.einsum("wpi,wpi->wp", left.view(np.float32), left.view(np.float32))
         left = np.ascontiguousarray(left * np.sqrt(freedom / (energy + 1e-9))[..., None], np.complex64)
-        best = np.zeros(len(left))
+        best, known = np.zeros(len(left)), layers.positions(_SWEPT)[:, :, :-1]
         for motions in self._trial_motions(layers, seeds):
             rows = np.flatnonzero(np.isfinite(motions).all(axis=1))
             if len(rows):
                 heights, slopes, power = strongest_planes(
-                    left[rows], kz[rows], self.space, motions[rows], OFFSETS[_SWEPT], self._slopes
+                    left[rows],
+                    kz[rows],
+                    self.space,
+                    motions[rows],
+                    OFFSETS[_SWEPT],
+                    self._slopes,
+                    known[rows],
                 )
                 better = power > best[rows]
                 rows = rows[better]

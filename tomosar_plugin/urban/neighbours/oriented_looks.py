@@ -8,6 +8,7 @@ from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.signal.kernel import kernel
 from tomosar_plugin.signal.steering import Space
 
+_LEAST_SHARE = np.float32(0.25)
 _BINS_PER_CELL = 5
 _STEEPEST = 3.0
 """Metres of height for each metre along the track: a wall that is turned by about 75 degrees."""
@@ -51,7 +52,13 @@ def trial_slopes(aspect: Aspect, reach: float, cell_m: float) -> Floats:
 
 
 def strongest_planes(
-    samples: Complexes, kz: Floats, space: Space, motions: Floats, offsets: Floats, slopes: Floats
+    samples: Complexes,
+    kz: Floats,
+    space: Space,
+    motions: Floats,
+    offsets: Floats,
+    slopes: Floats,
+    known: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """Return each window's best plane: its height in the middle, its slopes, and its summed power.
 
@@ -62,6 +69,8 @@ def strongest_planes(
         motions: The motion that is tried in each window, (windows, axes - 1).
         offsets: Of the pixels from a window's middle, in rows and columns, (pixels, 2).
         slopes: From `trial_slopes`.
+        known: The atoms that were projected out of the samples, (windows, pixels, layers, axes). A power
+            counts against what they leave of its own atom, so that a layer close to them can show.
     """
     bins = (
         int(np.ceil(_BINS_PER_CELL * space.cells[0] * np.ptp(kz, axis=1).max() / np.ptp(space.rates[0]))) + 1
@@ -70,6 +79,16 @@ def strongest_planes(
     shifts = np.rint(slopes @ offsets.T / step_m).astype(np.intp)
     margin = int(np.abs(shifts).max())
     lowest = np.exp(-1j * ((space.bounds[0, 0] - margin * step_m) * kz + motions @ space.centred_rates[1:]))
+    width = bins + 2 * margin
+    lags = np.exp(-1j * step_m * np.outer(kz.mean(axis=0), np.arange(-width - 16, width + 32))).astype(
+        np.complex64
+    )
+    moves = np.exp(1j * (known[:, 0, :, 1:] - motions[:, None]) @ space.centred_rates[1:]).astype(
+        np.complex64
+    )
+    left = np.ascontiguousarray(1 - np.abs(moves @ lags / space.images) ** 2, np.float32)
+    places = np.rint((known[..., 0] - space.bounds[0, 0]) / step_m).astype(np.intp) + margin
+    starts = width + 16 - np.clip(places, -15, width + 15)
     best, power = np.empty((len(samples), 2), np.intp), np.empty(len(samples), np.float32)
     _sweep(
         samples,
@@ -77,7 +96,9 @@ def strongest_planes(
         np.exp(-1j * step_m * kz.astype(float)),
         shifts + margin,
         bins,
-        bins + 2 * margin,
+        width,
+        left,
+        starts,
         best,
         power,
     )
@@ -92,6 +113,8 @@ def _sweep(
     shifts: Integers,
     bins: int,
     width: int,
+    left: Floats,
+    starts: Integers,
     best: Integers,
     power: Floats,
 ) -> None:
@@ -100,6 +123,7 @@ def _sweep(
     width, padded = (width + 15) // 16 * 16, (bins + 15) // 16 * 16
     atoms, beam = np.empty((images, 2, width), np.float32), np.empty((2, width), np.float32)
     powers, total = np.zeros((pixels, width + 16), np.float32), np.empty(padded, np.float32)
+    share = np.empty(width, np.float32)
     for window in range(windows):
         for image in range(images):
             atom = lowest[window, image]
@@ -113,8 +137,13 @@ def _sweep(
                 for at in range(width):
                     beam[0, at] += real * atoms[image, 0, at] - imag * atoms[image, 1, at]
                     beam[1, at] += real * atoms[image, 1, at] + imag * atoms[image, 0, at]
+            share[:] = 1
+            for layer in range(starts.shape[2]):
+                shifted = left[window, layer, starts[window, pixel, layer] :]
+                for at in range(min(width, len(shifted))):
+                    share[at] = min(share[at], shifted[at])
             for at in range(width):
-                powers[pixel, at] = beam[0, at] ** 2 + beam[1, at] ** 2
+                powers[pixel, at] = (beam[0, at] ** 2 + beam[1, at] ** 2) / max(share[at], _LEAST_SHARE)
         power[window] = -1
         for plane in range(len(shifts)):
             total[:] = 0
