@@ -326,3 +326,13 @@ def test_a_version_1_description_with_hdf5_and_interleaved_bands_is_read(tmp_pat
     assert stack.images[1].band == Hdf5Band(tmp_path / INPUTS / "slcStack.h5", "slc", 1)
     assert stack.geometry.azimuth == RawBand(tmp_path / "merged/geom_reference/los.rdr", "<f4", 2, 2, "bil")
     assert json.loads(describe(stack, stack.path))["stack"]["images"] == json.loads(text)["stack"]["images"]
+
+
+@pytest.mark.parametrize(("scene", "heading"), [(SCENE, -10), (SCENE, 350), (SCENES[1], -168)])
+def test_a_heading_in_radians_is_told_by_the_places_of_the_pixels(tmp_path, scene, heading):
+    in_hdf5("azimuthAngle", None)(write_miaplpy(tmp_path, scene) / INPUTS / "geometryRadar.h5")
+    in_hdf5("HEADING", str(np.radians(heading)))(tmp_path / INPUTS / "slcStack.h5")
+    assert ts.open_stack(tmp_path).geometry.viewing.heading_deg == pytest.approx(scene.heading_deg)
+    in_hdf5("HEADING", "100")(tmp_path / INPUTS / "slcStack.h5")
+    with pytest.raises(ts.InputError, match="HEADING is 100"):
+        ts.open_stack(tmp_path)

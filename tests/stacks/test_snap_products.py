@@ -178,3 +178,39 @@ def test_what_is_no_product_is_refused(tmp_path):
         ts.open_stack(tmp_path)
     with pytest.raises(ts.InputError, match="does not exist"):
         ts.open_stack(tmp_path / "absent.dim")
+
+
+@pytest.mark.parametrize("axes", [(), (1,), (0,), (0, 1)])
+def test_rows_and_columns_may_run_backwards(tmp_path, axes):
+    header = write_snap(tmp_path, SCENE, elevation=False)
+    for band in header.with_suffix(".data").glob("*.img"):
+        np.flip(np.fromfile(band, ">f4").reshape(SCENE.shape), axes).tofile(band)
+    edit(header, '<MDATTR name="ACQ', '<MDATTR name="MISSION">RS2</MDATTR><MDATTR name="ACQ')
+    if 0 in axes:
+        edit(
+            header,
+            "(first|last)_line_time",
+            lambda at: ("last" if at[1] == "first" else "first") + "_line_time",
+            0,
+        )
+        edit(header, '"line_time_interval">', '"line_time_interval">-', 0)
+    with pytest.raises(ts.InputError, match="near range in the last column"):
+        ts.open_stack(header)
+    (grids := header.with_suffix(".data") / "tie_point_grids").mkdir()
+    (grids / "incident_angle.hdr").write_text("ENVI\nsamples = 2\nlines = 2\nbyte order = 1\n")
+    np.flip(np.array([[34, 36], [34, 36]], ">f4"), axes).tofile(grids / "incident_angle.img")
+    ts.import_stack(header, tmp_path / "stack.tif", dem=SCENE.write_dem(tmp_path / "dem.tif"))
+    stack, above_m = ts.open_stack(tmp_path / "stack.tif"), np.flip(SCENE.above_m, axes)
+    assert phase_error(read_all(stack), above_m) < 0.01
+    with StackReader(stack) as reader:
+        found = reader.locate(*np.indices(SCENE.shape), above_m)
+    longitude, latitude, _ = geodetic(np.flip(SCENE.scatterers, axes))
+    assert Geod(ellps="WGS84").inv(longitude, latitude, found.longitude, found.latitude)[2].max() < 0.01
+
+
+def test_only_a_mission_with_one_look_side_may_name_none(tmp_path):
+    edit(header := write_snap(tmp_path, SCENE), ">right<", ">-<", 0)
+    with pytest.raises(ts.InputError, match="antenna_pointing"):
+        ts.open_stack(header)
+    edit(header, '<MDATTR name="ACQ', '<MDATTR name="MISSION">ENVISAT</MDATTR><MDATTR name="ACQ')
+    assert error_rad(ts.open_stack(header)) < 0.01

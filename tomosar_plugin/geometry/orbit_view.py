@@ -39,11 +39,11 @@ class OrbitView:
         self._slab_m = _SLAB_PER_RANGE * geometry.near_range_m
         duration_s = rows * geometry.row_interval_s
         middle_s = geometry.first_row_time_s + duration_s / 2
-        self._reference = Tracks([geometry.orbits[reference_index]], [middle_s], duration_s)
+        self._reference = Tracks([geometry.orbits[reference_index]], [middle_s], abs(duration_s))
         middle_ecef = self._reference.state(np.array([[middle_s]]))
         middles_s = [_nearest_time(orbit, middle_ecef) for orbit in geometry.orbits]
         middles_s[reference_index] = middle_s
-        self.tracks = Tracks(geometry.orbits, middles_s, duration_s)
+        self.tracks = Tracks(geometry.orbits, middles_s, abs(duration_s))
         self._polynomial = lru_cache(_CACHED_POLYNOMIALS)(self._fit)
 
     def circles(self, rows: Floats, columns: Floats, surface_m: Floats) -> RangeCircles:

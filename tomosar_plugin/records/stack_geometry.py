@@ -114,9 +114,9 @@ class OrbitGeometry:
     Attributes:
         orbits: One per image.
         first_row_time_s: Time of the first row, on the clock of the reference's orbit.
-        row_interval_s: Time from one row to the next.
+        row_interval_s: Time from one row to the next. Negative if the last row was seen first.
         near_range_m: Slant range of the first column.
-        range_spacing_m: Slant range from one column to the next.
+        range_spacing_m: Slant range from one column to the next. Negative if the last is the nearest.
         look_side: ``right`` or ``left`` of the direction of flight.
         height_m: A typical ellipsoidal height of the scene.
     """

@@ -1,6 +1,7 @@
 """Read the ``slcStack.h5`` that MiaplPy loads, with MintPy's ``geometryRadar.h5`` beside it."""
 
 import math
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -26,6 +27,9 @@ from tomosar_plugin.records.stack_sources import Hdf5Band, Image
 
 _STACK, _GEOMETRY = "slcStack.h5", "geometryRadar.h5"
 _LEVELS_TO_WORK_FOLDER = 3
+_LARGEST_TURN_DEG = 30.0
+"""HEADING is taken at the sensor, and near the poles north lies in another direction at the scene."""
+
 _RELOAD = "Run MiaplPy's load_data step again."
 
 
@@ -132,17 +136,32 @@ def _geometry(
             Hdf5Band(path, name) if file.has(name) else None
             for name in ("azimuthAngle", "slantRangeDistance")
         )
-    azimuth_deg = math.nan
-    if azimuth is None:
-        side = _number(path, {"ANTENNA_SIDE": "-1"} | attributes, "ANTENNA_SIDE", -1, 1)
-        azimuth_deg = -90 * side - _number(path.with_name(_STACK), attributes, "HEADING", -360, 360)
-        feedback.info(
-            f"{path.name} has no azimuthAngle, so HEADING and ANTENNA_SIDE give the direction of view."
-        )
     longitude, latitude, height, incidence = (
         Hdf5Band(path, name) for name in ("longitude", "latitude", "height", "incidenceAngle")
     )
-    return PixelBands(path, shape, longitude, latitude, height, incidence, azimuth, slant_range, azimuth_deg)
+    bands = PixelBands(path, shape, longitude, latitude, height, incidence, azimuth, slant_range)
+    if azimuth:
+        return bands
+    feedback.info(f"{path.name} has no azimuthAngle, so HEADING and ANTENNA_SIDE give the direction of view.")
+    return replace(bands, scene_azimuth_deg=_scene_azimuth_deg(bands, attributes, feedback))
+
+
+def _scene_azimuth_deg(bands: PixelBands, attributes: dict[str, str], feedback: Feedback) -> float:
+    """HEADING has no unit, so the direction in which the pixels lie tells degrees from radians."""
+    stack = bands.source.with_name(_STACK)
+    side = _number(bands.source, {"ANTENNA_SIDE": "-1"} | attributes, "ANTENNA_SIDE", -1, 1)
+    stated = _number(stack, attributes, "HEADING", -360, 360)
+    seen_deg = LineOfSight(bands).column_bearing_deg + 90 * side
+    readings_deg = [stated, math.degrees(stated)] if abs(stated) <= math.tau else [stated]
+    off_deg, heading_deg = min((abs((value - seen_deg + 180) % 360 - 180), value) for value in readings_deg)
+    if off_deg > _LARGEST_TURN_DEG:
+        raise InputError(
+            f"In {stack}, HEADING is {stated:g}, but with its ANTENNA_SIDE the pixels' places give "
+            f"{seen_deg % 360:.0f} degrees. Load the geometry again with los.rdr as the azimuth angle file."
+        )
+    if heading_deg != stated:
+        feedback.info(f"HEADING is in radians, by the pixels' places: {heading_deg:.1f} degrees.")
+    return -90 * side - heading_deg
 
 
 def _check_same_pixels(file: Hdf5File, shape: tuple[int, int], attributes: dict[str, str]) -> None:

@@ -73,7 +73,7 @@ def _geometry_if_source(path: Path, header: Header, dates: Sequence[date]) -> Or
         raise InputError(f"{path.name} has another size, near range or start time than {header.path.name}.")
     check_radar_grid(reference, size[0])
     passes = acquisitions(root)
-    return read_geometry(root, [pass_of(day, passes, path) for day in dates], size[0])
+    return read_geometry(root, [pass_of(day, passes, path) for day in dates], size)
 
 
 def _same_start(reference: Metadata, header: Header) -> bool:

@@ -130,6 +130,13 @@ class LineOfSight:
         level = np.cos(azimuth) * north - np.sin(azimuth) * east
         return np.asarray(np.cos(incidence) * up + np.sin(incidence) * level)
 
+    @property
+    def column_bearing_deg(self) -> float:
+        """The direction in which a row runs over the ground, clockwise from north. No slope turns it."""
+        east, north, _ = (axis[:, self.centre] for axis in local_axes(self._degrees))
+        across = self.ground_ecef[:, self.middle_row[-1]] - self.ground_ecef[:, self.middle_row[0]]
+        return float(np.degrees(np.arctan2(across @ east, across @ north)))
+
     @cached_property
     def look_side(self) -> str:
         """``right`` or ``left`` of the direction in which rows follow each other, which is that of flight."""

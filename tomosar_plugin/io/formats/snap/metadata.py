@@ -9,6 +9,8 @@ from pathlib import Path
 # The type alone: read_xml parses.
 from xml.etree.ElementTree import Element  # nosec B405
 
+import numpy as np
+
 from tomosar_plugin.geometry.orbit_view import FEWEST_STATE_VECTORS
 from tomosar_plugin.io.dates import MONTHS
 from tomosar_plugin.records.errors import InputError
@@ -29,6 +31,12 @@ _DURATION_TOLERANCE = 0.01
 _ORBIT_OVERHANG_S = 10.0
 _WHOLE_ROW_TOLERANCE = 0.05
 _LARGEST_DRIFT_ROWS = 3
+
+_RIGHT_LOOKING = ("ENVISAT", "ERS")
+"""Missions that could look only to the right, for which SNAP may name no side."""
+
+_EITHER_ORDER = ("RS2", "RCM", "RADARSAT")
+"""Missions whose images are delivered with west on the left, whichever side is nearer."""
 
 _AVERAGING = ("Multilook", "GoldsteinPhaseFiltering")
 
@@ -139,7 +147,7 @@ def check_radar_grid(reference: Metadata, rows: int) -> None:
             f"{reference.path} is terrain-corrected or in ground range. "
             "Give the stack from before that step, in slant range."
         )
-    timed_rows = _duration_s(reference) / reference.number("line_time_interval", 0, 10) + 1
+    timed_rows = _duration_s(reference) / _row_interval_s(reference) + 1
     if abs(timed_rows - rows) > 2 + _DURATION_TOLERANCE * rows:
         bursts = reference.text("ACQUISITION_MODE") in ("IW", "EW")
         raise InputError(
@@ -148,20 +156,54 @@ def check_radar_grid(reference: Metadata, rows: int) -> None:
         )
 
 
-def read_geometry(root: Metadata, passes: list[Metadata], rows: int) -> OrbitGeometry:
+def read_geometry(root: Metadata, passes: list[Metadata], shape: tuple[int, int]) -> OrbitGeometry:
     """Return the reference's grid with the orbit of each pass."""
     reference = root.child("Abstracted_Metadata")
     look_side = reference.text("antenna_pointing").lower()
+    if look_side in ("", "-") and reference.text("MISSION").upper().startswith(_RIGHT_LOOKING):
+        look_side = "right"
     if look_side not in LOOK_SIDES:
         raise reference.fault("antenna_pointing", "right or left")
+    first_m = reference.number("slant_range_to_first_pixel", 10, 5e7)
+    spacing_m = reference.number("range_spacing", 0, 1e4)
+    if _near_range_is_last(reference):
+        first_m, spacing_m = first_m + (shape[1] - 1) * spacing_m, -spacing_m
     return OrbitGeometry(
         orbits=tuple(map(_orbit, passes)),
-        first_row_time_s=_subset_drift_s(root, reference, rows),
-        row_interval_s=reference.number("line_time_interval", 0, 10),
-        near_range_m=reference.number("slant_range_to_first_pixel", 10, 5e7),
-        range_spacing_m=reference.number("range_spacing", 0, 1e4),
+        first_row_time_s=_subset_drift_s(root, reference, shape[0]),
+        row_interval_s=_row_interval_s(reference),
+        near_range_m=first_m,
+        range_spacing_m=spacing_m,
         look_side=look_side,
         height_m=reference.optional_number("avg_scene_height") or 0.0,
+    )
+
+
+def _row_interval_s(reference: Metadata) -> float:
+    """It is negative where the last row was seen first."""
+    if interval_s := reference.number("line_time_interval", -10, 10):
+        return interval_s
+    raise reference.fault("line_time_interval", "a time other than 0")
+
+
+def _near_range_is_last(reference: Metadata) -> bool:
+    """Whether the incidence angle falls along the rows, which is how SNAP itself tells.
+
+    ``slant_range_to_first_pixel`` is then the range of the last column.
+    """
+    grid = reference.path.with_suffix(".data") / "tie_point_grids" / "incident_angle.img"
+    try:
+        stated = dict(
+            re.findall(r"(samples|byte order)\s*=\s*(\d+)", grid.with_suffix(".hdr").read_text("latin-1"))
+        )
+        angles = np.fromfile(grid, "<f4" if stated["byte order"] == "0" else ">f4", int(stated["samples"]))
+        return bool(angles[0] > angles[int(stated["samples"]) - 1])
+    except (OSError, KeyError, IndexError, ValueError, MemoryError, OverflowError):
+        if not reference.text("MISSION").upper().startswith(_EITHER_ORDER):
+            return False
+    raise InputError(
+        f"{reference.path} may have its near range in the last column, and {grid}, which tells, cannot be "
+        "read. Keep that file and its .hdr as SNAP wrote them."
     )
 
 

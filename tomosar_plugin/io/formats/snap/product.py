@@ -72,7 +72,7 @@ def _read(header: Path, options: ImportOptions, feedback: Feedback) -> Product:
     kind = "interferograms" if interferograms else "single-look images"
     feedback.info(f"{header.name} is a SNAP stack of {f'{found[0].polarisation} {kind}'.strip()}.")
     warn_of_averaging(root, feedback)
-    geometry = read_geometry(root, [pass_of(day, passes, header) for day in dates], bands.shape[0])
+    geometry = read_geometry(root, [pass_of(day, passes, header) for day in dates], bands.shape)
     flattening = options.flattening or (recorded_flattening(root) if interferograms else "none")
     terrain, flattened_to = choose_surfaces(flattening, options, bands.elevation, geometry.height_m, feedback)
     return Product(
