@@ -22,6 +22,7 @@ from pickletools import genops  # nosec B403
 from xml.etree.ElementTree import Element  # nosec B405
 
 from tomosar_plugin.geometry.orbit_view import FEWEST_STATE_VECTORS
+from tomosar_plugin.io.sqlite_uri import read_only_uri
 from tomosar_plugin.io.text import read_text, read_xml
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.stack_geometry import Orbit, OrbitGeometry
@@ -281,7 +282,7 @@ def _stored_bytes(path: Path) -> bytes:
             stored = file.read(_LARGEST_SHELVE_BYTES)
         if not stored.startswith(b"SQLite format"):
             return stored
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)) as database:
+        with closing(sqlite3.connect(read_only_uri(path.absolute()), uri=True)) as database:
             rows = database.execute("SELECT value FROM Dict LIMIT 10").fetchall()
         return b"".join(value for (value,) in rows if isinstance(value, bytes))
     return b""
