@@ -13,6 +13,7 @@ from .shared_parameters import (
     CONJUGATE,
     DEM,
     DEM_DATUM,
+    DEM_UNIT,
     MEMORY,
     REVERSE_BASELINES,
     STACK_OUTPUT,
@@ -64,6 +65,7 @@ FORM = {
 OPTIONS = {
     "dem": DEM,
     "dem_datum": DEM_DATUM,
+    "dem_unit": DEM_UNIT,
     "terrain_height_m": TERRAIN_HEIGHT,
     "conjugate": CONJUGATE,
     "reverse_baselines": REVERSE_BASELINES,

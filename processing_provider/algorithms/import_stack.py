@@ -28,6 +28,7 @@ from .shared_parameters import (
     CONJUGATE,
     DEM,
     DEM_DATUM,
+    DEM_UNIT,
     MEMORY,
     REVERSE_BASELINES,
     STACK_OUTPUT,
@@ -93,6 +94,7 @@ FLATTENING: Choice[str | None] = Choice(
 SETTINGS = {
     "dem": DEM,
     "dem_datum": DEM_DATUM,
+    "dem_unit": DEM_UNIT,
     "terrain_height_m": TERRAIN_HEIGHT,
     "polarisation": POLARISATION,
     "flattening": FLATTENING,

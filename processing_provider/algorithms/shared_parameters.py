@@ -64,6 +64,13 @@ DEM_DATUM: Choice[str | None] = Choice(
         tr("The EGM2008 geoid (Copernicus DEM)"): "egm2008",
     },
 )
+DEM_UNIT: Choice[str | None] = Choice(
+    "DEM_UNIT",
+    tr("The DEM's heights are in"),
+    tr("Needed if the DEM states no unit, and its heights are in another one than its map."),
+    options={tr("What it states, or else the unit of its map"): None, tr("Metres"): "m", tr("Feet"): "ft"},
+    advanced=True,
+)
 TERRAIN_HEIGHT = Number(
     "TERRAIN_HEIGHT",
     tr("Constant height in place of a DEM (m)"),

@@ -2,13 +2,15 @@ from contextlib import suppress
 from datetime import date
 
 import pytest
+from feedback_log import Log
 from hypothesis import given
 from hypothesis import strategies as st
 from small_stacks import TABLE
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.dates import dates_in_name, readings
-from tomosar_plugin.io.tables import read_acquisitions, read_temperatures
+from tomosar_plugin.io.tables import read_acquisitions
+from tomosar_plugin.io.temperatures import read_temperatures
 
 ROWS = [(date(2020, 1, 5), -40.5), (date(2020, 2, 16), 0), (date(2020, 3, 27), 75.25)]
 DAYS = st.dates(date(1991, 1, 1), date(2060, 1, 1))
@@ -107,7 +109,12 @@ def test_dates_are_found_in_names(day, spelling):
 @given(
     st.lists(st.tuples(DAYS, st.integers(-400, 450)), min_size=1, max_size=6, unique_by=lambda row: row[0]),
     st.sampled_from(
-        [("Temp", 0, 1), ("T (°C)", 0, 1), ("air temperature [K]", 273.15, 1), ("Temperature in °F", 32, 1.8)]
+        [
+            ("Temp C", 0, 1),
+            ("T (°C)", 0, 1),
+            ("air temperature [K]", 273.15, 1),
+            ("Temperature in °F", 32, 1.8),
+        ]
     ),
     st.sampled_from(["utf-8-sig", "utf-16", "cp1252"]),
     st.randoms(use_true_random=False),
@@ -131,7 +138,9 @@ def test_typed_cells_read_back_exactly(rows):
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
-        ([["2020-01-05", 280]], "Line 2 .* 280 degrees Celsius.* temperature_k"),
+        ([["2020-01-05", 45]], "Line 2 .* ambiguous.* temperature_f"),
+        ([["2020-01-05", "280 C"]], "Line 2 .* 280 degrees Celsius.* temperature_k"),
+        ([["2020-01-05", 3], ["2020-01-05", 8]], "Line 3 .* one station"),
         ([["2020-01-06", 3]], "no temperature for 2020-01-05"),
         ([["2020-01-05", None]], "Line 2 .* the temperature ''"),
         ([["2020-01-05 06:00", 3], ["2020-01-05 18:00", 8]], "Line 3 .* a second one"),
@@ -141,3 +150,28 @@ def test_typed_cells_read_back_exactly(rows):
 def test_bad_temperatures_are_refused(rows, words):
     with pytest.raises(ts.InputError, match=words):
         read_temperatures(ts.Table([["date", "temperature"], *rows]), [date(2020, 1, 5)])
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ('"STATION","DATE","TEMP","DEWP"\n"1","2020-01-05","  23.0","20"', ""),
+        ("latitude,timezone\n36.1,GMT\n\ntime,temperature_2m_mean (°C)\n2020-01-05,-5", ""),
+        ("valid_time,t2m\n2020-01-05 14:00:00,268.15", ""),
+        ("date,tavg,tmin,tmax\n2020-01-05,-5,-9,2", "taken as degrees Celsius"),
+        (
+            "time,temperature_2m (°C)\n"
+            + "".join(f"2020-01-05T{h:02}:00,{h - 14}\n" for h in (0, 6, 12, 18)),
+            "up to 9.0",
+        ),
+        (
+            "date,hour,temp_c\n2020-01-05,3,\n"
+            + "".join(f"2020-01-05,{h},{h - 14}\n" for h in (0, 6, 12, 18)),
+            "mean",
+        ),
+    ],
+)
+def test_the_layouts_of_weather_services(tmp_path, text, warning):
+    (path := tmp_path / "weather.csv").write_text(text, "utf-8")
+    assert read_temperatures(path, [date(2020, 1, 5)], log := Log()) == pytest.approx([-5])
+    assert [warning in found for found in log.warnings] == [True] * bool(warning)

@@ -17,6 +17,16 @@ from tomosar_plugin.records.errors import InputError
 
 ELLIPSOID = "ellipsoid"
 _GEOIDS = {"egm96": "EPSG:5773", "egm2008": "EPSG:3855"}
+_EGM96_INSTEAD = (
+    " To go on without that grid, choose EGM96 (egm96) as the datum. It differs from EGM2008 by about 0.5 m "
+    "RMS over the Earth, and by up to about 10 m in places. The whole scene's heights are then off by that, "
+    "and a DEM's error moves it sideways too. Heights above the ground stay right."
+)
+
+
+def names_no_unit(datum: str | None) -> bool:
+    """Return whether a datum is left out or given by a name, which unlike a vertical CRS has no unit."""
+    return datum is None or datum.strip().lower() in (ELLIPSOID, *_GEOIDS)
 
 
 def stated_datum(crs: CRS) -> str | None:
@@ -116,4 +126,6 @@ def _transformer(vertical: CRS, place: tuple[float, float], owner: str) -> Trans
     raise InputError(
         f"The heights of {owner} are in {vertical.name}, and PROJ has no geoid grid that links them to the "
         f"ellipsoid at longitude {longitude:.2f}, latitude {latitude:.2f}. {remedy} use ellipsoidal heights."
+        + _EGM96_INSTEAD
+        * ("EGM2008" in vertical.name)
     )

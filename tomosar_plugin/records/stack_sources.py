@@ -80,10 +80,12 @@ class DemTerrain:
         path: The raster.
         datum: What its heights count from: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical CRS.
             If None, what its CRS says, or else the ellipsoid.
+        unit: That of its heights, ``m`` or ``ft``. If None, what the raster states, or else the datum's.
     """
 
     path: Path
     datum: str | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)

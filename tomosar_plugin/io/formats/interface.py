@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 
 from tomosar_plugin.geometry.vertical_datum import ELLIPSOID
 from tomosar_plugin.io.stack.assembly import Product
-from tomosar_plugin.io.stack.terrain import EARTHLY_M
+from tomosar_plugin.io.stack.terrain import EARTHLY_M, implied_unit
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.settings import check_number
@@ -36,6 +36,7 @@ class ImportOptions:
     conjugate: bool = False
     reference_date: date | None = None
     reverse_baselines: bool = False
+    dem_unit: str | None = None
 
     def __post_init__(self) -> None:
         if self.flattening is not None and self.flattening not in FLATTENINGS:
@@ -45,6 +46,8 @@ class ImportOptions:
                 f"The DEM's datum is {self.dem_datum!r}, but there is no DEM. Give one, or leave the datum "
                 "out: a constant height counts from the ellipsoid."
             )
+        if self.dem_unit not in (None, "m", "ft"):
+            raise InputError(f"The DEM's unit is {self.dem_unit!r}. Give m or ft.")
         if self.dem and self.terrain_height_m is not None:
             raise InputError(f"Both the DEM {self.dem.name} and a constant height are given. Leave one out.")
         check_number("constant height", self.terrain_height_m, *EARTHLY_M)
@@ -130,10 +133,17 @@ def choose_surfaces(
     return terrain, own or terrain
 
 
+def with_dem_unit(options: ImportOptions, feedback: Feedback) -> ImportOptions:
+    """Return the options with the unit of the DEM's heights settled, so that the stack layer records it."""
+    if not options.dem or options.dem_unit:
+        return options
+    return replace(options, dem_unit=implied_unit(options.dem, options.dem_datum, feedback))
+
+
 def chosen_terrain(options: ImportOptions) -> DemTerrain | LevelTerrain | None:
     """Return the user's elevation model or level, if there is one."""
     if options.dem:
-        return DemTerrain(options.dem, options.dem_datum)
+        return DemTerrain(options.dem, options.dem_datum, options.dem_unit)
     return None if options.terrain_height_m is None else LevelTerrain(float(options.terrain_height_m))
 
 

@@ -15,7 +15,7 @@ from tomosar_plugin.io.formats.built.tracks import (
     single_look_tracks,
     with_kz,
 )
-from tomosar_plugin.io.formats.interface import ImportOptions
+from tomosar_plugin.io.formats.interface import ImportOptions, with_dem_unit
 from tomosar_plugin.io.stack.assembly import (
     Product,
     assemble_stack,
@@ -52,6 +52,7 @@ def build_stack(
     reverse_baselines: bool = False,
     dem: _File | None = None,
     dem_datum: str | None = None,
+    dem_unit: str | None = None,
     terrain_height_m: float | None = None,
     area: Area | None = None,
     threads: int | None = None,
@@ -77,6 +78,7 @@ def build_stack(
         reverse_baselines: Whether the baselines or kz have the opposite sign. It turns heights only.
         dem: The terrain that the images were flattened to: on any map, or without a CRS on their pixels.
         dem_datum: What its heights count from: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical CRS.
+        dem_unit: As in `open_stack`.
         terrain_height_m: In place of a DEM, the ellipsoidal height of level ground. With neither, 0.
         area: Keep only the pixels that can hold scatterers of this area.
         threads: How many tiles to work on at once. All cores, if None.
@@ -104,13 +106,16 @@ def build_stack(
     check_layer_output(output)
     source = table if table is None or isinstance(table, Table) else input_path(table)
     options = ImportOptions(
-        dem=input_path(dem) if dem else None, dem_datum=dem_datum or None, terrain_height_m=terrain_height_m
+        dem=input_path(dem) if dem else None,
+        dem_datum=dem_datum or None,
+        dem_unit=dem_unit or None,
+        terrain_height_m=terrain_height_m,
     )
     places = _places(longitude, latitude)
     tracks = _tracks(_paths(images), source, _paths(kz), interferograms, feedback)
     reference = reference_of(tracks)
     geometry, shape = layer_geometry(tracks, reference, viewing, places, feedback)
-    terrain = layer_terrain(options, shape, feedback)
+    terrain = layer_terrain(with_dem_unit(options, feedback), shape, feedback)
     feedback.info(
         f"The images are taken as {'interferograms' if interferograms else 'single-look images'}, with "
         f"{'the opposite of their' if conjugate else 'their'} usual phase sign."
@@ -159,7 +164,7 @@ def _tracks(
     if table is None:
         tracks = _tracks_without_table(files, kz_files, interferograms, feedback)
     else:
-        rows = read_acquisitions(table, has_kz=bool(kz_files))
+        rows = read_acquisitions(table, has_kz=bool(kz_files), feedback=feedback)
         kz_files = kz_files or _paths(listed_files([row.kz for row in rows], table))
         _check_rows(rows, table, bool(kz_files), interferograms, feedback)
         files = files or _paths(listed_files([row.file for row in rows], table))

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from tomosar_plugin.io.dates import only_date
-from tomosar_plugin.io.formats.interface import ImportOptions
+from tomosar_plugin.io.formats.interface import ImportOptions, with_dem_unit
 from tomosar_plugin.io.formats.registry import read_product
 from tomosar_plugin.io.stack.assembly import assemble_stack
 from tomosar_plugin.io.stack.layer import SUFFIXES, read_stack_layer
-from tomosar_plugin.io.tables import read_temperatures
+from tomosar_plugin.io.temperatures import read_temperatures
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Area
@@ -26,6 +26,7 @@ def open_stack(
     *,
     dem: str | os.PathLike[str] | None = None,
     dem_datum: str | None = None,
+    dem_unit: str | None = None,
     terrain_height_m: float | None = None,
     polarisation: str | None = None,
     flattening: str | None = None,
@@ -44,6 +45,8 @@ def open_stack(
             if it has none, a level surface.
         dem_datum: What the DEM's heights are above: ``ellipsoid``, ``egm96``, ``egm2008`` or a vertical
             CRS. By default what its CRS says, or else the ellipsoid.
+        dem_unit: The unit of its heights, ``m`` or ``ft``. By default what it states, or else that of
+            its map, with a warning if that is feet.
         terrain_height_m: In place of a DEM, the ellipsoidal height of a level surface.
         polarisation: Such as ``VV``. By default a co-polar one.
         flattening: The surface whose phase the images have already lost: ``none``, ``ellipsoid`` or
@@ -73,6 +76,7 @@ def open_stack(
     options = ImportOptions(
         dem=input_path(dem) if dem else None,
         dem_datum=dem_datum or None,
+        dem_unit=dem_unit or None,
         terrain_height_m=terrain_height_m,
         polarisation=polarisation or None,
         flattening=flattening,
@@ -84,7 +88,7 @@ def open_stack(
     if path.suffix.lower() in SUFFIXES and path.is_file():
         stack = crop(_open_layer(path, options))
     else:
-        stack = assemble_stack(read_product(path, options, feedback), crop, feedback)
+        stack = assemble_stack(read_product(path, with_dem_unit(options, feedback), feedback), crop, feedback)
     return _with_temperatures(stack, temperatures, feedback) if temperatures else stack
 
 
@@ -100,6 +104,7 @@ def import_stack(
     *,
     dem: str | os.PathLike[str] | None = None,
     dem_datum: str | None = None,
+    dem_unit: str | None = None,
     terrain_height_m: float | None = None,
     polarisation: str | None = None,
     flattening: str | None = None,
@@ -119,6 +124,7 @@ def import_stack(
         output: The GeoTIFF to write.
         dem: As in `open_stack`.
         dem_datum: As in `open_stack`.
+        dem_unit: As in `open_stack`.
         terrain_height_m: As in `open_stack`.
         polarisation: As in `open_stack`.
         flattening: As in `open_stack`.
@@ -150,6 +156,7 @@ def import_stack(
         source,
         dem=dem,
         dem_datum=dem_datum,
+        dem_unit=dem_unit,
         terrain_height_m=terrain_height_m,
         polarisation=polarisation,
         flattening=flattening,
@@ -179,7 +186,7 @@ def _one_date(given: date | str) -> date:
 
 def _with_temperatures(stack: Stack, table: str | os.PathLike[str] | Table, feedback: Feedback) -> Stack:
     source = table if isinstance(table, Table) else input_path(table)
-    found_c = read_temperatures(source, stack.timing.dates)
+    found_c = read_temperatures(source, stack.timing.dates, feedback)
     feedback.info(f"Temperatures from {source}: {min(found_c):.1f} to {max(found_c):.1f} degrees Celsius.")
     return replace(stack, timing=replace(stack.timing, temperatures_c=found_c))
 
@@ -188,8 +195,8 @@ def _open_layer(path: Path, options: ImportOptions) -> Stack:
     stack = read_stack_layer(path)
     terrain = stack.terrain
     if options.dem and isinstance(terrain, DemTerrain) and terrain.path.samefile(options.dem):
-        same_datum = options.dem_datum in (None, terrain.datum)
-        options = replace(options, dem=None, dem_datum=None) if same_datum else options
+        same = options.dem_datum in (None, terrain.datum) and options.dem_unit in (None, terrain.unit)
+        options = replace(options, dem=None, dem_datum=None, dem_unit=None) if same else options
     if given := [name for name, usual in vars(ImportOptions()).items() if getattr(options, name) != usual]:
         raise InputError(
             f"The stack layer {path} already has its terrain, polarisation, flattening, sign and reference. "

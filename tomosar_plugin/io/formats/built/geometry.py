@@ -65,22 +65,22 @@ def layer_terrain(options: ImportOptions, shape: tuple[int, int], feedback: Feed
     if isinstance(terrain, DemTerrain):
         layout = read_layout(terrain.path)
         if not layout.crs_wkt and (layout.rows, layout.columns) == shape:
-            return _pixel_terrain(terrain.path, terrain.datum, feedback)
+            return _pixel_terrain(terrain.path, terrain.datum, terrain.unit, feedback)
     feedback.info(f"Heights count from {terrain_name(terrain)}.")
     return terrain
 
 
-def _pixel_terrain(dem: Path, datum: str | None, feedback: Feedback) -> Terrain:
+def _pixel_terrain(dem: Path, datum: str | None, unit: str | None, feedback: Feedback) -> Terrain:
     check_real(dem, alone=True)
     if datum not in (None, ELLIPSOID):
         raise InputError(
             f"The DEM {dem} is on the images' own pixels, where heights must be above the ellipsoid and not "
             f"{datum}. Give a DEM that has a CRS."
         )
-    if stated_unit_m(layout := read_layout(dem)) not in (None, 1):
+    if stated_unit_m(layout := read_layout(dem)) not in (None, 1) or unit == "ft":
         raise InputError(
             f"The DEM {dem} is on the images' own pixels, where heights must be in metres and not "
-            f"{layout.unit!r}. Convert it, or give a DEM that has a CRS."
+            f"{unit or layout.unit!r}. Convert it, or give a DEM that has a CRS."
         )
     report = feedback.info if datum else feedback.warn
     report(f"The DEM {dem.name} has no CRS. It is taken as each pixel's height above the ellipsoid.")
