@@ -55,6 +55,29 @@ EXTRAS = (
 """Installed with the rest, but needed only for wavelets, for HDF5 stacks and for figures."""
 
 
+_DOWNLOAD_MB = {
+    "numpy": 17,
+    "scipy": 35,
+    "numba": 64,
+    "pyproj": 10,
+    "PyWavelets": 5,
+    "h5py": 5,
+    "matplotlib": 24,
+}
+"""The wheels for Linux, with those that they bring along. The others are under 1 MB."""
+
+
+def download_mb() -> int:
+    """Return roughly how much the installer would download. Imports nothing."""
+    missing = [needed.name for needed in REQUIREMENTS + EXTRAS if _fault(needed, _installed_version)]
+    return sum(_DOWNLOAD_MB.get(name, 1) for name in missing)
+
+
+def loading_faults() -> list[str]:
+    """Import what all tools need into this process, and return what is wrong with each package."""
+    return [fault for needed in REQUIREMENTS if (fault := _fault(needed, _imported_version))]
+
+
 def all_faults() -> list[str]:
     """Return what is wrong with each package that the installer looks after. Imports nothing."""
     return [fault for needed in REQUIREMENTS + EXTRAS if (fault := _fault(needed, _installed_version))]

@@ -26,9 +26,10 @@ import tomosar_plugin as ts
 
 from .algorithms.import_stack import STACK
 from .algorithms.shared_parameters import DEM, LOAD_RESULTS
-from .algorithms.tool import GROUPS, help_html
+from .algorithms.tool import group_title, help_html
 from .dependencies import installation_advice
 from .loading import group_on_completion, load_on_completion, style_on_completion
+from .manual import help_url
 from .parameters import Call
 from .recipes import Recipe, Step
 from .run_warnings import warnings_repeated
@@ -64,7 +65,7 @@ class Model(QgsProcessingModelAlgorithm):
         # Loading an empty model keeps the names of outputs as QGIS 3.22 forms them, on every version.
         self.loadVariant({})
         self.setName(recipe.model_id)
-        self.setGroup(GROUPS["models"])
+        self.setGroup(group_title("models"))
         self.setHelpContent({"ALG_DESC": help_html(recipe.about), "SHORT_DESCRIPTION": recipe.about[0]})
         for index, step in enumerate(recipe.steps):
             self._ask(step)
@@ -107,6 +108,10 @@ class Model(QgsProcessingModelAlgorithm):
         """Return the help beside the dialog."""
         return help_html(self._recipe.about)
 
+    def helpUrl(self) -> str:
+        """Return what the Help button opens."""
+        return help_url(self._recipe.title)
+
     def canExecute(self) -> tuple[bool, str]:
         """Return whether the packages are there, and what to install if not."""
         advice = installation_advice()
@@ -140,7 +145,9 @@ class Model(QgsProcessingModelAlgorithm):
                 if loading and name in made:
                     load_on_completion(context, made[name], title, visible=False)
         if loading:
-            group_on_completion(context, self._recipe.title, STACK.layer(call))
+            in_batch = "Batch" in type(feedback).__name__  # Its class differs between versions of QGIS.
+            title = f"{_stack_name(call)}: {self._recipe.title}" if in_batch else self._recipe.title
+            group_on_completion(context, title, STACK.layer(call))
         return results
 
     def _label_outputs(self, context: QgsProcessingContext, visible: bool) -> None:
@@ -158,6 +165,14 @@ class Model(QgsProcessingModelAlgorithm):
                 box = QgsProcessingModelParameter(name)
                 box.setPosition(QPointF(_COLUMN / 2, _INPUT_ROW * (len(asked) + 1)))
                 self.addModelParameter(parameters[name].definition(), box)
+
+
+def _stack_name(call: Call) -> str:
+    """Return the name of the stack's layer, file or folder."""
+    if (layer := STACK.layer(call)) is not None:
+        return str(layer.name())
+    paths = (call.algorithm.parameterAsFile(call.values, name, call.context) for name in ("INPUT", "FOLDER"))
+    return Path(next(filter(None, paths), "")).stem
 
 
 def _child(step: Step, before: Step | None, row: int) -> QgsProcessingModelChildAlgorithm:

@@ -82,13 +82,13 @@ CITY = Recipe(
         Step(
             "calibrate",
             "calibrate",
-            (*_HEIGHTS, "MOTION"),
+            (*_HEIGHTS, "MOTION", "REFERENCE_POINT"),
             output=Output("STACK", tr("Calibrated stack layer")),
         ),
         Step(
             "detect",
             "bayesian",
-            (*_HEIGHTS, "MOTION", "MAX_SCATTERERS", "EXTENT"),
+            (*_HEIGHTS, "MOTION", "MAX_SCATTERERS", "EXTENT", "CRS", "VERTICAL_DATUM"),
             {"LOAD_RESULTS": False, "NEIGHBOURS": True},
             Output("CLOUD", tr("All points")),
             has_extras=True,

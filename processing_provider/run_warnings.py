@@ -5,11 +5,20 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from qgis.core import QgsProcessingFeedback
+from qgis.PyQt.QtCore import QObject, pyqtSignal
 
 from .translation import tr
 
 _GATHERED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 """Those of the run on this thread. A model runs its steps on its own thread."""
+
+
+class _Runs(QObject):
+    warned = pyqtSignal(list)
+
+
+RUNS = _Runs()
+"""Its signal ``warned`` carries the warnings of a run that has ended, from any thread."""
 
 
 def push_warning(feedback: QgsProcessingFeedback, message: str) -> None:
@@ -35,3 +44,4 @@ def warnings_repeated(feedback: QgsProcessingFeedback) -> Iterator[None]:
             feedback.pushInfo(tr("This run gave {count} warning(s):").format(count=len(gathered)))
             for number, message in enumerate(gathered, 1):
                 feedback.pushInfo(f"{number}. {message}")
+            RUNS.warned.emit(gathered)

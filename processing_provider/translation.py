@@ -13,7 +13,7 @@ def tr(text: str) -> str:
     return str(QCoreApplication.translate("TomoSAR", text))
 
 
-def load_translator() -> QTranslator | None:
+def load_translator() -> "QTranslator | None":  # Quoted, so that an old Python can be told that it is.
     """Start translating into the language of QGIS, if its file is there. ``de`` also serves ``de_AT``."""
     translator = QTranslator()
     if not translator.load(f"tomosar_{QgsApplication.locale()}", str(TRANSLATIONS)):

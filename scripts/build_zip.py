@@ -13,6 +13,8 @@ CONTENTS = (
     "metadata.txt",
     "LICENSE",
     "README.md",
+    "docs/*.md",
+    "docs/images/*.png",
     "processing_provider/**/*.py",
     "tomosar_plugin/**/*.py",
     "resources/**/*.*",

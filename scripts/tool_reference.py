@@ -30,8 +30,8 @@ def tool_reference() -> str:
     provider = QgsApplication.processingRegistry().providerById("tomosar")
     names = [tool.tool_id for tool in TOOLS] + [recipe.model_id for recipe in RECIPES]
     tools = [provider.algorithm(name) for name in names]
-    titles = sorted(GROUPS.values(), key=lambda title: title == GROUPS["models"])
-    groups = {title: [tool for tool in tools if tool.group() == title] for title in titles}
+    ids = sorted(GROUPS, key=lambda group: group == "models")
+    groups = {GROUPS[group]: [tool for tool in tools if tool.groupId() == group] for group in ids}
     lines = [_HEAD, "| Group | Tools |", "|---|---|"]
     lines += [f"| {title} | {', '.join(map(_link, members))} |" for title, members in groups.items()]
     described: dict[str, str] = {}

@@ -70,13 +70,32 @@ OPTIONS = {
     "conjugate": CONJUGATE,
     "reverse_baselines": REVERSE_BASELINES,
 }
+SENSOR: Choice[float | None] = Choice(
+    "SENSOR",
+    tr("Sensor"),
+    tr("Sets the wavelength. Range, incidence and heading differ from scene to scene: see its metadata."),
+    options={
+        tr("Other: give the wavelength"): None,
+        "Sentinel-1": 5.405e9,
+        "TerraSAR-X, TanDEM-X, PAZ": 9.65e9,
+        "COSMO-SkyMed": 9.6e9,
+        "RADARSAT-2, RCM": 5.405e9,
+        "Envisat ASAR": 5.331e9,
+        "ERS-1, ERS-2": 5.3e9,
+        "ALOS-1 PALSAR": 1.27e9,
+        "SAOCOM": 1.275e9,
+    },
+)
+"""Its values are carrier frequencies in Hz."""
+WAVELENGTH = Number(
+    "WAVELENGTH",
+    tr("Wavelength (m)"),
+    tr("The radar's wavelength, if the sensor is not in the list."),
+    optional=True,
+    decimals=7,
+)
+_LIGHT_M_S = 299_792_458
 VIEWING = {
-    "wavelength_m": Number(
-        "WAVELENGTH",
-        tr("Wavelength (m)"),
-        tr("The radar's wavelength: about 0.0311 for TerraSAR-X and 0.0555 for Sentinel-1."),
-        decimals=7,
-    ),
     "slant_range_m": Number(
         "SLANT_RANGE",
         tr("Slant range (m)"),
@@ -125,6 +144,8 @@ class BuildStack(Tool):
         return [
             IMAGES,
             TABLE,
+            SENSOR,
+            WAVELENGTH,
             *(VIEWING | FORM | OPTIONS).values(),
             *AREA_PARAMETERS,
             THREADS,
@@ -135,7 +156,7 @@ class BuildStack(Tool):
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the stack layer."""
         images, table, area = IMAGES.read(call), TABLE.read(call), read_area(call)
-        viewing = ts.Viewing(**call.read(VIEWING))
+        viewing = ts.Viewing(_wavelength_m(call), **call.read(VIEWING))
         options = call.read(FORM | OPTIONS | {"threads": THREADS, "memory_mb": MEMORY})
         output = STACK_OUTPUT.read(call)
 
@@ -144,3 +165,17 @@ class BuildStack(Tool):
 
         run_on_thread(work, call.feedback)
         return {STACK_OUTPUT.name: str(output)}
+
+
+def _wavelength_m(call: Call) -> float:
+    """Return the wavelength that is given, or else the sensor's."""
+    frequency_hz, given_m = SENSOR.read(call), WAVELENGTH.read(call)
+    if frequency_hz is None:
+        if given_m is None:
+            raise WAVELENGTH.refusal(tr("give it, or choose a sensor."))
+        return float(given_m)
+    sensors_m = _LIGHT_M_S / frequency_hz
+    if given_m is not None and abs(given_m / sensors_m - 1) > 0.01:
+        fault = tr("it is {given:g} m, but the sensor's is {known:.4f} m. Clear one of the two.")
+        raise WAVELENGTH.refusal(fault.format(given=given_m, known=sensors_m))
+    return float(given_m or sensors_m)

@@ -11,7 +11,7 @@ from ..parameters import Call, FeatureFile, OptionalFileOutput, OptionalRaster, 
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import CLOUD_INPUT, DEM_DATUM, MEMORY, THREADS
-from .tool import Tool
+from .tool import MOTION_WORDS, Tool
 
 FOOTPRINTS = FeatureFile(
     "FOOTPRINTS",
@@ -42,7 +42,7 @@ class BuildingStats(Tool):
     tool_id = "buildingstats"
     title = tr("Height and motion per building")
     group_id = "city"
-    keywords = tr("city,footprint,roof,lod1,zonal,statistics,subsidence,settlement,tilt,cityjson,3d")
+    keywords = tr("city,footprint,roof,lod1,zonal,statistics,tilt,cityjson,3d") + f",{MOTION_WORDS}"
     about = (
         tr(
             "Gives each footprint its building's height, its motion against the ground around it, its tilt "

@@ -11,7 +11,7 @@ from ..parameters import Call, OptionalFileOutput, OptionalRaster, Parameter, Sw
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import CLOUD_INPUT
-from .tool import Tool
+from .tool import MOTION_WORDS, Tool
 
 STACK = OptionalRaster(
     "STACK",
@@ -44,7 +44,7 @@ class CloudToPoints(Tool):
     tool_id = "cloudtopoints"
     title = tr("Point layer with time series")
     group_id = "city"
-    keywords = tr("city,las,vector,export,time series,displacement,explorer")
+    keywords = tr("city,las,vector,export,time series,explorer") + f",{MOTION_WORDS}"
     about = (
         tr("Turns a cloud into a point layer, with the field names that the InSAR Explorer plugin reads."),
         tr("The series come from the measured phase, so they show steps and changes that the model lacks."),

@@ -10,7 +10,7 @@ from ..parameters import Call, CloudInputs, Number, Parameter, RasterOutput
 from ..translation import tr
 from ..worker import run_on_thread
 from .calibrate import MapPoint
-from .tool import Tool
+from .tool import MOTION_WORDS, Tool
 
 CLOUDS = CloudInputs(
     "INPUT", tr("Point clouds"), tr("An ascending and a descending cloud with velocities, or more, unmerged.")
@@ -56,7 +56,7 @@ class DecomposeMotion(Tool):
     tool_id = "decomposemotion"
     title = tr("Up and east motion")
     group_id = "city"
-    keywords = tr("city,ascending,descending,vertical,horizontal,decompose,subsidence,ortho,egms")
+    keywords = tr("city,ascending,descending,vertical,horizontal,decompose,ortho,egms") + f",{MOTION_WORDS}"
     about = (
         tr("Turns ascending and descending clouds into maps of up and east velocity, with errors."),
         tr("Northward motion, which these orbits hardly see, is taken to be zero."),

@@ -10,7 +10,7 @@ from ..parameters import Call, CloudOutput, Number, Parameter, Switch
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import CLOUD_INPUT, LOAD_RESULTS
-from .tool import Tool
+from .tool import MOTION_WORDS, Tool
 
 SETTINGS: dict[str, Parameter] = {
     "min_coherence": Number(
@@ -75,7 +75,7 @@ class FilterCloud(Tool):
     tool_id = "filtercloud"
     title = tr("Filter point cloud")
     group_id = "city"
-    keywords = tr("city,las,clean,outlier,noise,quality,isolated")
+    keywords = tr("city,las,clean,outlier,noise,quality,isolated") + f",{MOTION_WORDS}"
     about = (
         tr("Drops the points of a cloud that are uncertain or lie alone in space."),
         tr("The default limits follow from the cloud's own density and precision. The log lists them."),

@@ -25,7 +25,7 @@ from .shared_parameters import (
     Options,
     group_by_stack,
 )
-from .tool import Results, Tool
+from .tool import MOTION_WORDS, Results, Tool
 
 if TYPE_CHECKING:
     from tomosar_plugin.workflows.inversion.inversion_outputs import InversionResult
@@ -116,7 +116,7 @@ class Inversion(Tool):
     products = tr("It writes a point cloud, and maps of height, motion, scatterer count and coherence.")
 
     group_id = "urban"
-    keywords = tr("point cloud,las,height,building,layover,deformation,velocity")
+    keywords = tr("point cloud,las,height,building,layover,velocity") + f",{MOTION_WORDS}"
     further_outputs: ClassVar[Results] = {
         **{name.upper(): (QgsProcessingOutputRasterLayer, title) for name, title in MAPS.items()},
         "POINT_COUNT": (QgsProcessingOutputNumber, tr("Number of points")),

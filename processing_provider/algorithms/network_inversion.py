@@ -8,13 +8,13 @@ from ..translation import tr
 from .inversion import Inversion
 from .network_parameters import MODEL
 from .search_parameters import HEIGHT_PARAMETERS, SearchRequest
-from .tool import Results
+from .tool import MOTION_WORDS, Results
 
 
 class NetworkInversion(Inversion):
     """An inversion for height alone, with a model."""
 
-    keywords = tr("point cloud,las,height,building,layover,deep learning,neural network")
+    keywords = tr("point cloud,las,height,building,layover,deep learning,neural network") + f",{MOTION_WORDS}"
     products = tr("It writes a point cloud, and maps of height, scatterer count and coherence.")
     further_outputs: ClassVar[Results] = {
         name: result

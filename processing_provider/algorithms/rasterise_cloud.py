@@ -18,11 +18,18 @@ from ..worker import run_on_thread
 from .shared_parameters import CLOUD_INPUT
 from .tool import Tool
 
+FIELDS = (
+    *("z", "height_above_ref", "velocity", "seasonal", "thermal", "coherence", "snr_db", "amplitude"),
+    *("height_std", "velocity_std", "seasonal_std", "thermal_std", "elevation", "looks", "network_part"),
+    *("first_date", "last_date", "return_number", "number_of_returns", "row", "column", "source"),
+    *("intensity", "classification"),
+)
 SETTINGS: dict[str, Parameter] = {
     "field": OptionalText(
         "FIELD",
         tr("Field"),
         tr("Any field, such as velocity, height_above_ref or snr_db. If left out, z: a surface model."),
+        hints=FIELDS,
     ),
     "statistic": Choice(
         "STATISTIC",

@@ -11,16 +11,16 @@ from ..parameters import (
     Number,
     OptionalRaster,
     OptionalText,
-    Raster,
     RasterOutput,
     Switch,
 )
+from ..parameters.stacks import StackInput
 from ..translation import tr
 
 Options = Mapping[str, Number]
 """A method's expert settings, by their names in the library."""
 
-STACK_INPUT = Raster(
+STACK_INPUT = StackInput(
     "INPUT", tr("Stack layer"), tr("A layer made by importing, building, simulating or calibrating a stack.")
 )
 STACK_OUTPUT = RasterOutput(

@@ -16,6 +16,7 @@ from qgis.PyQt.QtGui import QIcon
 from tomosar_plugin import TomoSARError
 
 from ..dependencies import installation_advice
+from ..manual import help_url
 from ..parameters import Call, Parameter
 from ..run_warnings import warnings_repeated
 from ..translation import tr
@@ -27,8 +28,17 @@ GROUPS = {
     "city": tr("City products"),
     "forest": tr("Forest tomography"),
 }
+"""In the order of the work."""
+MOTION_WORDS = tr("ground motion,subsidence,deformation,displacement,settlement,uplift")
+"""What people search for when they want any tool that measures motion."""
 
 Results = Mapping[str, tuple[Callable[..., QgsProcessingOutputDefinition], str]]
+
+
+def group_title(group_id: str) -> str:
+    """Return a group's name in the toolbox, which sorts by it."""
+    title = f"{list(GROUPS).index(group_id) + 1}. {GROUPS[group_id]}"
+    return tr("{title}: start here").format(title=title) if group_id == "models" else title
 
 
 def help_html(paragraphs: Sequence[str]) -> str:
@@ -79,7 +89,7 @@ class Tool(QgsProcessingAlgorithm):
 
     def group(self) -> str:
         """Return the group's name."""
-        return GROUPS[self.group_id]
+        return group_title(self.group_id)
 
     def tags(self) -> list[str]:
         """Return the words by which a search finds the tool."""
@@ -98,6 +108,10 @@ class Tool(QgsProcessingAlgorithm):
     def shortHelpString(self) -> str:
         """Return the help beside the dialog."""
         return help_html(self.about)
+
+    def helpUrl(self) -> str:
+        """Return what the Help button opens."""
+        return help_url(self.title)
 
     def createInstance(self) -> "Tool":
         """Return a new tool of this kind."""

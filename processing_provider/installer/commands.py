@@ -17,6 +17,10 @@ class InstallationError(Exception):
     """Says why the packages were not installed, and what to do."""
 
 
+class LoadingError(Exception):
+    """Says that the packages were installed, but that QGIS cannot load them."""
+
+
 @dataclass(frozen=True)
 class Command:
     """A program to run, with no shell.
@@ -75,6 +79,8 @@ class Runner(QObject):
             command = next(self._steps) if succeeded is None else self._steps.send(succeeded)
         except StopIteration as end:
             self.ended.emit(True, end.value)
+        except LoadingError as error:
+            self.ended.emit(False, str(error))
         except (InstallationError, OSError, ValueError) as error:
             self.ended.emit(False, tr("Nothing was changed. {reason}").format(reason=error))
         else:

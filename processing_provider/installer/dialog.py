@@ -6,7 +6,7 @@ from qgis.PyQt.QtCore import Qt, pyqtSignal
 from qgis.PyQt.QtGui import QTextCursor
 from qgis.PyQt.QtWidgets import QDialog, QDialogButtonBox, QLabel, QPlainTextEdit, QProgressBar, QVBoxLayout
 
-from ..dependencies import all_faults
+from ..dependencies import all_faults, download_mb
 from ..package_folder import package_folder
 from ..translation import tr
 from .commands import Runner
@@ -52,7 +52,7 @@ class InstallerDialog(QDialog):
         if not self.is_running():
             faults = "; ".join(all_faults())
             self._show_state(
-                f"{faults}."
+                tr("{faults}. The download is about {size} MB.").format(faults=faults, size=download_mb())
                 if faults
                 else tr("Every package is there. Install replaces any that fails to load."),
                 offer=True,

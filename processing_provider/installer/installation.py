@@ -9,10 +9,10 @@ from pathlib import Path
 from pkgutil import iter_modules
 from tempfile import TemporaryDirectory
 
-from ..dependencies import EXTRAS, REQUIREMENTS, Requirement
+from ..dependencies import EXTRAS, REQUIREMENTS, Requirement, loading_faults
 from ..package_folder import package_folder, profile_folder, use_packages
 from ..translation import tr
-from .commands import Command, InstallationError, Steps
+from .commands import Command, InstallationError, LoadingError, Steps
 from .python_and_pip import Python, find_python, with_pip
 
 _KEPT = ("numpy", "scipy")
@@ -28,6 +28,7 @@ def install_packages() -> Steps[str]:
 
     Raises:
         InstallationError: If a step fails. The profile is then as it was.
+        LoadingError: If they load in a Python of their own, but not in QGIS.
     """
     pins = _pins()
     with TemporaryDirectory(
@@ -43,6 +44,13 @@ def install_packages() -> Steps[str]:
     if stale:
         return tr("Installed. Restart QGIS, which has another {names} loaded.").format(names=", ".join(stale))
     use_packages()
+    if faults := loading_faults():
+        raise LoadingError(
+            tr(
+                "The packages were installed, but QGIS cannot load them: {faults}. Restart QGIS. If that "
+                "does not help on macOS, this QGIS loads only code signed by its makers: use conda-forge's."
+            ).format(faults="; ".join(faults))
+        )
     return tr("Installed. The tools are ready, under TomoSAR in the Processing toolbox.")
 
 

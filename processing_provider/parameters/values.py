@@ -124,11 +124,18 @@ class Crs(Parameter):
         return None
 
 
+@dataclass(frozen=True, kw_only=True)
 class OptionalText(Parameter):
     """A line of text, which may be left out."""
 
+    hints: Sequence[str] = ()
+    """What the dialog offers in a list. A script may give any text."""
+
     def _create(self) -> QgsProcessingParameterDefinition:
-        return QgsProcessingParameterString(self.name, self.label, optional=True)
+        definition = QgsProcessingParameterString(self.name, self.label, optional=True)
+        if self.hints:
+            definition.setMetadata({"widget_wrapper": {"value_hints": list(self.hints)}})
+        return definition
 
     def read(self, call: Call) -> str | None:
         """Return it without the space around it, or None if it is empty."""

@@ -172,3 +172,18 @@ def test_a_second_installation_replaces_what_the_first_supplied(offer, profile, 
         assert [name for name in profile() if name.endswith("-info")] == [
             f"tomosar_probe-{version}.dist-info"
         ]
+
+
+def test_a_package_that_loads_everywhere_but_in_qgis_is_reported(offer):
+    offer("1.0", code="import sys\nif 'qgis' in sys.modules: raise ImportError('different Team IDs')")
+    status = install().status.text()
+    assert status.startswith("The packages were installed, but QGIS cannot load them")
+    assert "different Team IDs" in status
+
+
+def test_the_size_of_the_download_is_said_first(monkeypatch):
+    from tomosar.processing_provider.installer.dialog import InstallerDialog
+
+    monkeypatch.setitem(sys.modules, "numba", None)
+    dialog = InstallerDialog()
+    assert "The download is about 64 MB" in dialog.status.text()

@@ -33,4 +33,4 @@ print(application.processingRegistry().algorithmById("tomosar:sl1mmer").group(),
 plugin.unload()
 print(tr("Diagnostics…"))
 """)
-    assert said.splitlines() == [" ".join(GERMAN.values()), "Diagnostics…"]
+    assert said.splitlines() == ["3. " + " ".join(GERMAN.values()), "Diagnostics…"]

@@ -22,6 +22,17 @@ from tomosar_plugin.records.settings import check_number
 
 _RETURNS = ("return_number", "number_of_returns")
 _LAYERS = {layer.name: layer for layer in MAP_LAYERS}
+_TITLES = {
+    "height_above_ref": "Height above the terrain",
+    "height_std": "Error of height",
+    "velocity_std": "Error of velocity",
+    "seasonal_std": "Error of seasonal amplitude",
+    "thermal_std": "Error of thermal motion",
+    "snr_db": "Signal to noise",
+    "number_of_returns": "Scatterers in the pixel",
+    "first_date": "First seen",
+    "last_date": "Last seen",
+}
 _PATCH_POINTS = 20_000
 
 
@@ -89,11 +100,11 @@ def _layer(source: CloudSource, field: str, statistic: Literal["max", "min", "me
         return np.asarray(points.fields[field] if field in source.fields else getattr(points, field), float)
 
     unit = source.fields[field].unit if field in source.fields else ""
-    layer = MapLayer("value", field, unit, values, "mean", _style)
+    layer = MapLayer("value", _TITLES.get(field, field), unit, values, "mean", _style)
     if field in (*source.motions, "coherence"):
         layer = _LAYERS[field]
     elif field.startswith("height_above_"):
-        layer = replace(_LAYERS["top_height"], title=field, values=values)
+        layer = replace(_LAYERS["top_height"], title=_TITLES.get(field, field), values=values)
     elif field == "z":
         unit = "m" if math.isclose(source.unit_m[2], 1) else "ft"
         layer = replace(_LAYERS["top_height"], title="Surface height", unit=unit, values=values)
