@@ -49,7 +49,7 @@ class Manual(QTextBrowser):
             return
         self._page = address.path() or self._page
         # Qt drops the rest of a table at an unclosed tag.
-        self.setMarkdown(page.read_text("utf-8").replace("<br>", "<br/>"))
+        self.setMarkdown(page.read_text("utf-8").replace("<br>", "\N{LINE SEPARATOR}"))
         self.show()
         self.raise_()
         block = self.document().begin()

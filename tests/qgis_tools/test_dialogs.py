@@ -1,7 +1,9 @@
 import ast
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from cloud_cases import write_points
 from desktop_window import Desktop
 from qgis import utils
 from qgis.core import (
@@ -111,9 +113,10 @@ def test_an_old_python_gets_a_message(monkeypatch):
     assert "needs Python 3.10 or newer, but this QGIS has 3.9" in window.messages.currentItem().text()
 
 
-def test_a_clouds_legend_is_titled_in_words_and_follows_its_style(desktop, city, project):
-    run("svdwiener", load=True, INPUT=city["OUTPUT"], MAX_SCATTERERS=1, MOTION=2)
-    (layer,) = project.mapLayersByName("Point cloud")
+def test_a_clouds_legend_is_titled_in_words_and_follows_its_style(desktop, tmp_path, project):
+    cloud = write_points(tmp_path / "a.las", *np.random.default_rng(0).uniform(0, 50, (3, 200)))
+    run("filtercloud", load=True, INPUT=cloud, DROP_ISOLATED=False)
+    (layer,) = project.mapLayersByName("Filtered cloud")
     node = project.layerTreeRoot().findLayer(layer)
     for style, title in (("Height", "Height above the terrain"), ("Velocity", "Velocity towards the sensor")):
         layer.styleManager().setCurrentStyle(style)
