@@ -157,6 +157,7 @@ def test_bad_temperatures_are_refused(rows, words):
     [
         ('"STATION","DATE","TEMP","DEWP"\n"1","2020-01-05","  23.0","20"', ""),
         ("latitude,timezone\n36.1,GMT\n\ntime,temperature_2m_mean (°C)\n2020-01-05,-5", ""),
+        ("Station,Date,Temp,Dewp\n1,2020-01-05,23,20", ""),
         ("valid_time,t2m\n2020-01-05 14:00:00,268.15", ""),
         ("date,tavg,tmin,tmax\n2020-01-05,-5,-9,2", "taken as degrees Celsius"),
         (

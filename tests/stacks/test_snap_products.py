@@ -206,6 +206,11 @@ def test_rows_and_columns_may_run_backwards(tmp_path, axes):
         found = reader.locate(*np.indices(SCENE.shape), above_m)
     longitude, latitude, _ = geodetic(np.flip(SCENE.scatterers, axes))
     assert Geod(ellps="WGS84").inv(longitude, latitude, found.longitude, found.latitude)[2].max() < 0.01
+    east, north = longitude[3, 5], latitude[3, 5]
+    area = ts.Area.from_extent(east, north, east + 1e-5, north + 1e-5, "EPSG:4326")
+    kept = np.zeros(SCENE.shape, bool)
+    kept[ts.open_stack(stack.path, area=area).window.slices] = True
+    assert kept[3, 5]
 
 
 def test_only_a_mission_with_one_look_side_may_name_none(tmp_path):

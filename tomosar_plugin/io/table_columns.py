@@ -55,6 +55,9 @@ _KINDS: dict[str, tuple[str, Mapping[str, object]]] = {
 }
 """For each column its headings, best first, as letters and digits alone, and the units that may follow."""
 
+_GSOD = {"station", "temp", "dewp"}
+"""The headings of NOAA's Global Summary of the Day, which is in Fahrenheit and does not say so."""
+
 _LINES_ABOVE_HEADINGS = 100
 _Found = dict[str, tuple[int, str]]
 
@@ -159,8 +162,8 @@ def _columns(source: TableSource, found: _Found, rows: _Rows) -> dict[str, Colum
                 f"Line {line} of {source} has {len(cells) - len(headings)} cells under {len(headings)} "
                 "headings. Put quotes around values that hold the separator, such as decimal commas."
             )
-    if {"STATION", "TEMP", "DEWP"} <= set(headings) and not found.get("temperature", (0, "c"))[1]:
-        found = found | {"temperature": (found["temperature"][0], "f")}  # NOAA's Global Summary of the Day.
+    if set(map(_plain, headings)) >= _GSOD and not found["temperature"][1]:
+        found = found | {"temperature": (found["temperature"][0], "f")}
     lines = [line for line, _ in body]
     return {
         kind: Column(str(source), kind, unit, lines, [cells[index] for _, cells in body])
