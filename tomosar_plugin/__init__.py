@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from tomosar_plugin.records.version import VERSION
 
 if TYPE_CHECKING:
+    from tomosar_plugin.records.cloud_subset import CloudSubset as CloudSubset
     from tomosar_plugin.records.conditions import Conditions as Conditions
     from tomosar_plugin.records.errors import CancelledError as CancelledError
     from tomosar_plugin.records.errors import InputError as InputError
@@ -62,6 +63,7 @@ _HOMES = {
     "Area": "records.places",
     "BenchmarkResult": "workflows.inversion.benchmark",
     "CancelledError": "records.errors",
+    "CloudSubset": "records.cloud_subset",
     "Conditions": "records.conditions",
     "Detection": "records.search",
     "Feedback": "records.feedback",

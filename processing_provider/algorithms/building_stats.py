@@ -10,7 +10,7 @@ import tomosar_plugin as ts
 from ..parameters import Call, FeatureFile, OptionalFileOutput, OptionalRaster, Parameter, VectorOutput
 from ..translation import tr
 from ..worker import run_on_thread
-from .shared_parameters import CLOUD_INPUT, DEM_DATUM, MEMORY, THREADS
+from .shared_parameters import CLOUD_OR_LIDAR, DEM_DATUM, MEMORY, THREADS
 from .tool import MOTION_WORDS, Tool
 
 FOOTPRINTS = FeatureFile(
@@ -42,7 +42,7 @@ class BuildingStats(Tool):
     tool_id = "buildingstats"
     title = tr("Height and motion per building")
     group_id = "city"
-    keywords = tr("city,footprint,roof,lod1,zonal,statistics,tilt,cityjson,3d") + f",{MOTION_WORDS}"
+    keywords = tr("city,lidar,footprint,roof,lod1,zonal,statistics,tilt,cityjson,3d") + f",{MOTION_WORDS}"
     about = (
         tr(
             "Gives each footprint its building's height, its motion against the ground around it, its tilt "
@@ -58,11 +58,11 @@ class BuildingStats(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD_INPUT, FOOTPRINTS, DEM, DEM_DATUM, THREADS, MEMORY, OUTPUT, CITYJSON]
+        return [CLOUD_OR_LIDAR, FOOTPRINTS, DEM, DEM_DATUM, THREADS, MEMORY, OUTPUT, CITYJSON]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the layer."""
-        cloud, footprints, output = CLOUD_INPUT.read(call), FOOTPRINTS.read(call), OUTPUT.read(call)
+        cloud, footprints, output = CLOUD_OR_LIDAR.read(call), FOOTPRINTS.read(call), OUTPUT.read(call)
         options: dict[str, Any] = {"dem": DEM.read(call), "dem_datum": DEM_DATUM.read(call)}
         options |= {"threads": THREADS.read(call), "memory_mb": MEMORY.read(call)}
         blocks = CITYJSON.read(call)

@@ -6,13 +6,19 @@ from typing import Any
 import tomosar_plugin as ts
 
 from ..loading import group_on_completion, load_cloud_on_completion
-from ..parameters import Call, CloudOutput, Number, Parameter, Switch
+from ..parameters import Call, CloudOutput, Number, OptionalText, Parameter, Switch
 from ..translation import tr
 from ..worker import run_on_thread
+from .area_parameters import AREA_PARAMETERS, read_area
 from .shared_parameters import CLOUD_INPUT, LOAD_RESULTS
 from .tool import MOTION_WORDS, Tool
 
 SETTINGS: dict[str, Parameter] = {
+    "where": OptionalText(
+        "WHERE",
+        tr("Limits on any fields"),
+        tr("Keeps only the points that meet a condition, such as velocity < -2 AND height_above_ref > 5."),
+    ),
     "min_coherence": Number(
         "MIN_COHERENCE",
         tr("Least coherence"),
@@ -77,17 +83,18 @@ class FilterCloud(Tool):
     group_id = "city"
     keywords = tr("city,las,clean,outlier,noise,quality,isolated") + f",{MOTION_WORDS}"
     about = (
-        tr("Drops the points of a cloud that are uncertain or lie alone in space."),
+        tr("Drops the points of a cloud that are uncertain or lie alone in space, or are not asked for."),
         tr("The default limits follow from the cloud's own density and precision. The log lists them."),
     )
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD_INPUT, *SETTINGS.values(), LOAD_RESULTS, OUTPUT]
+        return [CLOUD_INPUT, *SETTINGS.values(), *AREA_PARAMETERS, LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cloud."""
         cloud, output, settings = CLOUD_INPUT.read(call), OUTPUT.read(call), call.read(SETTINGS)
+        settings["area"] = read_area(call)
         written = run_on_thread(
             lambda feedback: ts.filter_cloud(cloud, output, feedback=feedback, **settings), call.feedback
         )

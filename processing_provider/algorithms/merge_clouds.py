@@ -7,6 +7,7 @@ import tomosar_plugin as ts
 
 from ..loading import group_on_completion, load_cloud_on_completion
 from ..parameters import Call, CloudInputs, CloudOutput, Parameter, Switch
+from ..parameters.clouds import OptionalCloudInput
 from ..translation import tr
 from ..worker import run_on_thread
 from .shared_parameters import LOAD_RESULTS
@@ -16,6 +17,11 @@ CLOUDS = CloudInputs(
     "INPUT",
     tr("Point clouds"),
     tr("Two or more clouds in one CRS, as layers or files. The first stays where it is."),
+)
+REFERENCE = OptionalCloudInput(
+    "REFERENCE",
+    tr("Reference, such as lidar"),
+    tr("If given, every cloud is moved onto it, and one is enough. Its own points are not written."),
 )
 REMOVE_OFFSETS = Switch(
     "REMOVE_OFFSETS",
@@ -34,7 +40,7 @@ class MergeClouds(Tool):
     tool_id = "mergeclouds"
     title = tr("Merge point clouds")
     group_id = "city"
-    keywords = tr("city,las,ascending,descending,fuse,join,offset")
+    keywords = tr("city,las,ascending,descending,fuse,join,offset,lidar,register")
     about = (
         tr("Joins clouds of one place, such as an ascending and a descending one, which see opposite walls."),
         tr(
@@ -44,13 +50,16 @@ class MergeClouds(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUDS, REMOVE_OFFSETS, LOAD_RESULTS, OUTPUT]
+        return [CLOUDS, REFERENCE, REMOVE_OFFSETS, LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cloud."""
         clouds, output, remove = CLOUDS.read(call), OUTPUT.read(call), REMOVE_OFFSETS.read(call)
+        reference = REFERENCE.read(call)
         written = run_on_thread(
-            lambda feedback: ts.merge_clouds(clouds, output, remove_offsets=remove, feedback=feedback),
+            lambda feedback: ts.merge_clouds(
+                clouds, output, remove_offsets=remove, reference=reference, feedback=feedback
+            ),
             call.feedback,
         )
         if LOAD_RESULTS.read(call):

@@ -15,7 +15,7 @@ from ..parameters import (
 )
 from ..translation import tr
 from ..worker import run_on_thread
-from .shared_parameters import CLOUD_INPUT
+from .shared_parameters import CLOUD_OR_LIDAR
 from .tool import Tool
 
 FIELDS = (
@@ -54,7 +54,7 @@ class RasteriseCloud(Tool):
     tool_id = "rasterisecloud"
     title = tr("Surface model or raster from cloud")
     group_id = "city"
-    keywords = tr("city,las,dsm,rasterize,rasterise,grid,attribute")
+    keywords = tr("city,lidar,las,dsm,rasterize,rasterise,grid,attribute")
     about = (
         tr("Makes a surface model of a point cloud, or a raster of any of its fields."),
         tr("Filter the cloud first: one stray point above a cell sets its height."),
@@ -62,11 +62,11 @@ class RasteriseCloud(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        return [CLOUD_INPUT, *SETTINGS.values(), OUTPUT]
+        return [CLOUD_OR_LIDAR, *SETTINGS.values(), OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the raster."""
-        cloud, output, settings = CLOUD_INPUT.read(call), OUTPUT.read(call), call.read(SETTINGS)
+        cloud, output, settings = CLOUD_OR_LIDAR.read(call), OUTPUT.read(call), call.read(SETTINGS)
         run_on_thread(
             lambda feedback: ts.rasterise_cloud(cloud, output, feedback=feedback, **settings), call.feedback
         )

@@ -136,6 +136,9 @@ CLOUD_INPUT = CloudInput(
     tr("Point cloud"),
     tr("A cloud on the map, or a LAS or LAZ file, made by one of the urban tools or the city products."),
 )
+CLOUD_OR_LIDAR = CloudInput(
+    "INPUT", tr("Point cloud"), tr("A cloud on the map, or a LAS or LAZ file: one of TomoSAR's, or lidar.")
+)
 LOAD_RESULTS = Switch(
     "LOAD_RESULTS",
     tr("Open the results when done"),

@@ -1,5 +1,6 @@
 """Point clouds, to read and to write. The library opens them, so QGIS need not be able to."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from qgis.core import (
     QgsProcessingUtils,
     QgsProperty,
 )
+
+import tomosar_plugin as ts
 
 from ..loading import cloud_file
 from ..translation import tr
@@ -51,7 +54,7 @@ class _Clouds(QgsProcessingParameterMultipleLayers):
         return _INPUT_FILTER
 
 
-def _files(given: object, context: QgsProcessingContext) -> list[Path]:
+def _files(given: object, context: QgsProcessingContext) -> list[os.PathLike[str]]:
     """Return the clouds' files of paths, layers, or layers' ids, names or sources."""
     if isinstance(given, list):
         return [path for each in given for path in _files(each, context)]
@@ -59,7 +62,9 @@ def _files(given: object, context: QgsProcessingContext) -> list[Path]:
         return _files(given.value(context.expressionContext())[0], context)
     if isinstance(given, str):
         given = QgsProcessingUtils.mapLayerFromString(given, context, False) or given
-    return [cloud_file(given.source() if isinstance(given, QgsMapLayer) else str(given))]
+    path = cloud_file(given.source() if isinstance(given, QgsMapLayer) else str(given))
+    where = given.subsetString() if hasattr(given, "subsetString") else ""  # Clouds have it from QGIS 3.26.
+    return [ts.CloudSubset(path, where) if where else path]
 
 
 class CloudInput(Parameter):
@@ -68,12 +73,23 @@ class CloudInput(Parameter):
     def _create(self) -> QgsProcessingParameterDefinition:
         return _Cloud(self.name, self.label)
 
-    def read(self, call: Call) -> Path:
-        """Return its file."""
+    def read(self, call: Call) -> os.PathLike[str]:
+        """Return its file, with the layer's filter if it has one."""
         files = [] if self._left_out(call) else _files(call.values[self.name], call.context)
         if len(files) != 1:
             raise self.refusal(tr("give one cloud, as a layer or a file."))
         return files[0]
+
+
+class OptionalCloudInput(Parameter):
+    """A cloud that may be left out."""
+
+    def _create(self) -> QgsProcessingParameterDefinition:
+        return _Cloud(self.name, self.label, optional=True)
+
+    def read(self, call: Call) -> os.PathLike[str] | None:
+        """Return what `CloudInput` does, or None."""
+        return None if self._left_out(call) else CloudInput(self.name, self.label, self.help).read(call)
 
 
 class CloudInputs(Parameter):
@@ -82,7 +98,7 @@ class CloudInputs(Parameter):
     def _create(self) -> QgsProcessingParameterDefinition:
         return _Clouds(self.name, self.label, QgsProcessing.SourceType.TypePointCloud)
 
-    def read(self, call: Call) -> list[Path]:
+    def read(self, call: Call) -> list[os.PathLike[str]]:
         """Return their files, in the order given."""
         return [] if self._left_out(call) else _files(call.values[self.name], call.context)
 

@@ -8,7 +8,16 @@ from tomosar_plugin.forest.methods import METHODS as ESTIMATORS
 from tomosar_plugin.records.points import UNITS
 from tomosar_plugin.urban.methods import METHODS
 
-MADE_BY_USERS = (ts.Area, ts.Conditions, ts.Detection, ts.ReferencePoint, ts.Search, ts.Table, ts.Viewing)
+MADE_BY_USERS = (
+    ts.Area,
+    ts.CloudSubset,
+    ts.Conditions,
+    ts.Detection,
+    ts.ReferencePoint,
+    ts.Search,
+    ts.Table,
+    ts.Viewing,
+)
 STACK_MEMBERS = "centre files image_count keep path pixel_size_m reference_index rows columns timing window"
 
 

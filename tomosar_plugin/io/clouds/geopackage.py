@@ -4,7 +4,7 @@ import sqlite3
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,12 @@ _POINT_Z = 1001
 _POLYGON_HEADER = struct.Struct("<4si4d")
 
 
+def sqlite_uri(path: PurePath) -> str:
+    """Return an absolute path as SQLite takes it. It refuses a host, so a UNC path's goes into the path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
 def check_replaceable(target: Path, layer: str) -> None:
     """Refuse to replace a GeoPackage unless it holds only our `layer`, and is not being edited."""
     binding()
@@ -33,7 +39,7 @@ def check_replaceable(target: Path, layer: str) -> None:
     if journal.exists() and journal.stat().st_size:
         raise InputError(f"The output {target} is open for editing. Close it, or choose another name.")
     try:
-        with closing(sqlite3.connect(f"{target.as_uri()}?immutable=1", uri=True)) as database:
+        with closing(sqlite3.connect(f"{sqlite_uri(target)}?immutable=1", uri=True)) as database:
             names = [name for (name,) in database.execute("SELECT table_name FROM gpkg_contents")]
             ours = any(
                 PROVENANCE_TAG in text for (text,) in database.execute("SELECT metadata FROM gpkg_metadata")

@@ -4,6 +4,7 @@ import os
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.atomic import check_output
+from tomosar_plugin.io.clouds.condition import Condition
 from tomosar_plugin.io.clouds.octree import COPC_ENDING, compressor_errors, is_copc, write_copc
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.provenance import SOFTWARE, parse_provenance
@@ -24,6 +26,14 @@ SUFFIXES = (".las", ".laz")
 PROVENANCE_RECORD = ("TomoSAR", 1)
 """User id and record id of the variable-length record that holds the provenance."""
 _UNREADABLE = (OSError, ValueError, RuntimeError, laspy.LaspyException)
+
+LIDAR_FIELDS = (
+    PointField("intensity", "Strength of the return", dtype="uint16"),
+    PointField("classification", "Class of the ASPRS", dtype="uint8"),
+    PointField("height_std", "Standard deviation (m)"),
+)
+_LIDAR_STD_M = 0.1
+"""Assumed, since LAS files state none."""
 
 _SCALE = 0.001
 _POINTS_AT_ONCE = 200_000
@@ -38,11 +48,30 @@ class Cloud:
         path: The file.
         point_count: The number of points.
         bounds: Least x, least y, greatest x, greatest y. The scene's middle if there is no point.
+        conditions: What the points that are read must meet. The count and the bounds are of those.
+        lidar: Whether it is another program's, whose fields are then `LIDAR_FIELDS`.
     """
 
     path: Path
     point_count: int
     bounds: tuple[float, float, float, float]
+    conditions: tuple[Condition, ...] = ()
+    lidar: bool = False
+
+    def where(self, conditions: Sequence[Condition]) -> "Cloud":
+        """Return the cloud of the points that meet all conditions, which takes a pass over the file."""
+        chosen, count, seen = replace(self, conditions=tuple(conditions)), 0, 0
+        low, high = np.full(2, np.inf), np.full(2, -np.inf)
+        try:
+            for points, read in chosen._batches():
+                count, seen = count + len(points), seen + read
+                low = np.minimum(low, [points.x.min(initial=np.inf), points.y.min(initial=np.inf)])
+                high = np.maximum(high, [points.x.max(initial=-np.inf), points.y.max(initial=-np.inf)])
+        except _UNREADABLE as error:
+            raise self._damaged() from error
+        if seen < self.point_count:
+            raise self._damaged()
+        return replace(chosen, point_count=count, bounds=(low[0], low[1], high[0], high[1]))
 
     def read(self, feedback: Feedback) -> Iterator[tuple[slice, Points]]:
         """Yield the points a bounded batch at a time, each with its place in the file."""
@@ -50,21 +79,35 @@ class Cloud:
         with closing(self._batches()) as batches:
             while done < self.point_count:
                 try:
-                    points = next(batches)
+                    points, _ = next(batches)
                 except (StopIteration, *_UNREADABLE) as error:
-                    raise InputError(
-                        f"The cloud {self.path} is cut short or damaged. Make it again."
-                    ) from error
+                    raise self._damaged() from error
+                if not len(points):
+                    continue
                 yield slice(done, done + len(points)), points
                 done += len(points)
                 feedback.step(done / self.point_count)
 
-    def _batches(self) -> Generator[Points, None, None]:
+    def _damaged(self) -> InputError:
+        return InputError(f"The cloud {self.path} is cut short or damaged. Make it again.")
+
+    def _batches(self) -> Generator[tuple[Points, int], None, None]:
+        """Yield the chosen points of each batch, and how many it had."""
         with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
             names = list(reader.header.point_format.extra_dimension_names)
             for record in reader.chunk_iterator(_POINTS_AT_ONCE):
                 standard = {name: np.asarray(getattr(record, name)) for name in STANDARD_FIELDS}
-                yield Points(**standard, fields={name: record.array[name] for name in names})
+                fields = _lidar_fields(record) if self.lidar else {name: record.array[name] for name in names}
+                points = Points(**standard, fields=fields)
+                if self.conditions:
+                    column = partial(getattr, record)
+                    points = points.take(np.all([each.holds(column) for each in self.conditions], axis=0))
+                yield points, len(record)
+
+
+def _lidar_fields(record: Any) -> dict[str, NDArray[Any]]:
+    own = {name: np.asarray(record[name]) for name in ("intensity", "classification")}
+    return own | {"height_std": np.full(len(record), _LIDAR_STD_M, "f4")}
 
 
 def read_header(path: Path) -> tuple[laspy.LasHeader, dict[str, Any]]:
@@ -73,9 +116,10 @@ def read_header(path: Path) -> tuple[laspy.LasHeader, dict[str, Any]]:
         with path.open("rb") as file:
             if file.peek(4)[:4] != b"LASF":
                 raise ValueError("it is not a point cloud")
-            header = laspy.LasHeader.read_from(file)
+            header = laspy.LasHeader.read_from(file, read_evlrs=True)
     except _UNREADABLE as error:
         raise InputError(f"The cloud {path} cannot be read: {error}. Give a LAS or LAZ file.") from error
+    header.vlrs.extend(header.evlrs or ())  # PDAL moves records behind the points.
     ours = header.vlrs.get_by_id(PROVENANCE_RECORD[0], [PROVENANCE_RECORD[1]])
     return header, parse_provenance(ours[0].record_data, path) if ours else {}
 

@@ -9,6 +9,8 @@ from tomosar_plugin.records.feedback import Feedback, warnings_so_far
 from tomosar_plugin.records.points import Points
 from tomosar_plugin.records.search import AXIS_WORDS, Search
 from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_sources import LevelTerrain
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.inversion.tile_points import InversionJob
 from tomosar_plugin.workflows.running.runner import Arrays
@@ -16,6 +18,8 @@ from tomosar_plugin.workflows.stacks.images_by_date import warn_of_coverage
 from tomosar_plugin.workflows.stacks.stack_health import MISREAD
 
 _FEWEST_BEYOND = 3
+_STOREY_M = 3.0
+_SAMPLE_STRIDE = 50
 
 
 def with_doubts_reported(
@@ -25,13 +29,20 @@ def with_doubts_reported(
     unplaced = total = at_limits = 0
     stack, search = job.stack, job.plan.search
     counts, beyond = np.zeros(stack.image_count + 1, int), [np.empty((0, 2))]
+    stds_m, heights_m, elevations_m = [np.empty(0)], 0.0, 0.0
     for _, result in found:
         points = job.points(result)
         unplaced, total = unplaced + int(result["unplaced"]), total + len(points)
         at_limits += int(points.at_ends(search.height_m).sum())
         counts += result["coverage"]
         beyond.append(result["beyond"])
+        stds_m.append(points.fields["height_std"][::_SAMPLE_STRIDE].copy())
+        heights_m += float(abs(points.fields["height_above_ref"]).sum())
+        elevations_m += float(abs(points.fields["elevation"]).sum())
         yield points
+    if heights_m:
+        _warn_of_terrain(stack, elevations_m / heights_m, feedback)
+        _warn_of_rough_heights(float(np.median(np.concatenate(stds_m))), feedback)
     warn_of_coverage(stack, counts, feedback)
     _warn_of_calibration(stack, feedback)
     misread = any(each.startswith(MISREAD) for each in warnings_so_far(feedback))
@@ -46,6 +57,28 @@ def with_doubts_reported(
         feedback.warn(
             f"{unplaced:,} scatterers were left out: at their heights they have no place on the map. "
             "Check the viewing geometry, or narrow the height range."
+        )
+
+
+def _warn_of_terrain(stack: Stack, elevation_per_height: float, feedback: Feedback) -> None:
+    """A stack lies on the bare ellipsoid only if neither the user nor the headers gave another height."""
+    if stack.terrain != LevelTerrain(0.0):
+        return
+    sideways_m = 100 * np.sqrt(max(0, elevation_per_height**2 - 1))
+    moved = f" and about {sideways_m:.0f} m too near the sensor" * isinstance(stack.geometry, OrbitGeometry)
+    feedback.warn(
+        "There is no DEM, so the ground is put at 0 m on the ellipsoid. For every 100 m that it really lies "
+        f"higher, the points are 100 m too low{moved}. Make the stack again with a DEM, or with the height "
+        "of flat ground."
+    )
+
+
+def _warn_of_rough_heights(std_m: float, feedback: Feedback) -> None:
+    if std_m > _STOREY_M:
+        feedback.warn(
+            f"The heights are too rough for buildings: half of them have a standard deviation over "
+            f"{std_m:.1f} m, which is more than a storey. Only tall structures will stand out. More images "
+            "or longer baselines sharpen them."
         )
 
 

@@ -16,7 +16,7 @@ from tomosar_plugin.geometry.vertical_datum import ELLIPSOID, VerticalDatum, sta
 from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.geopackage import check_replaceable, stored
 from tomosar_plugin.io.clouds.point_tiles import Key, PointTiles, records, tile_side_m
-from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.clouds.source import NOISE, VEGETATION, CloudSource
 from tomosar_plugin.io.stack.terrain import Dem
 from tomosar_plugin.io.styles import VIRIDIS, check_style
 from tomosar_plugin.io.vectors.building_style import class_style, height_style
@@ -67,7 +67,7 @@ def building_stats(
     If the stack that was inverted can be found, motion comes from the points' displacement series.
 
     Args:
-        cloud: A cloud of ours.
+        cloud: A cloud of ours, or lidar, whose noise and vegetation are left out.
         footprints: A file of polygons, in any CRS.
         output: The GeoPackage to write.
         layer: The footprints' layer, if the file has several.
@@ -91,7 +91,7 @@ def building_stats(
         (4, 1)
         >>> layer.close()
     """
-    feedback, source = feedback or Feedback(), CloudSource(cloud)
+    feedback, source = feedback or Feedback(), CloudSource(cloud, lidar_without=NOISE + VEGETATION)
     source.require("height_std")
     outlines = Footprints(Path(footprints).expanduser(), layer, source.frame.crs)
     fields, terrain = _fields(source, outlines), Path(dem).expanduser() if dem else None
@@ -339,7 +339,9 @@ class _Survey:
             self._groundless.append((number, self._terrain.height_m(middle_m) if self._terrain else math.nan))
         return self._stored(found) | {
             "sar_class": kind,
-            "sar_ground_source": "radar" if "ground_z" in found else None,
+            "sar_ground_source": ("lidar" if self._source.cloud.lidar else "radar")
+            if "ground_z" in found
+            else None,
         }
 
     def _motion(self, table: Records, building: Building, middle_m: Floats) -> dict[str, float]:

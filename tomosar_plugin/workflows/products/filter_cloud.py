@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.atomic import staged_outputs
+from tomosar_plugin.io.clouds.condition import Condition
 from tomosar_plugin.io.clouds.display import stage_cloud
 from tomosar_plugin.io.clouds.las import check_cloud_output, write_cloud
 from tomosar_plugin.io.clouds.octree import is_copc
@@ -20,7 +22,8 @@ from tomosar_plugin.products.isolation import NEIGHBOURS, isolation_m, surface_t
 from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
-from tomosar_plugin.records.points import Points
+from tomosar_plugin.records.places import Area
+from tomosar_plugin.records.points import STANDARD_FIELDS, Points
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.source_digest import library_digest
@@ -60,6 +63,24 @@ class _Limits:
         return good
 
 
+class _Wanted:
+    """The points that the user asks for, by place and by field."""
+
+    def __init__(self, source: CloudSource, area: Area | None, where: str | None) -> None:
+        self._frame, self._outline = source.frame, Outline(area) if area else None
+        self._condition = Condition(where, [*STANDARD_FIELDS, *source.fields]) if where else None
+        self.record = {name: value for name, value in (("where", where), ("area", bool(area))) if value}
+
+    def among(self, points: Points) -> Flags:
+        wanted = np.ones(len(points), bool)
+        if self._condition:
+            columns = {name: getattr(points, name) for name in STANDARD_FIELDS} | dict(points.fields)
+            wanted &= self._condition.holds(columns.__getitem__)
+        if self._outline:
+            wanted &= self._outline.contains(*self._frame.degrees(points.x, points.y))
+        return wanted
+
+
 @repeats_warnings
 def filter_cloud(
     cloud: str | os.PathLike[str],
@@ -72,6 +93,8 @@ def filter_cloud(
     drop_isolated: bool = True,
     max_neighbour_distance_m: float | None = None,
     max_surface_distance_m: float | None = None,
+    area: Area | None = None,
+    where: str | None = None,
     threads: int | None = None,
     memory_mb: float | None = None,
     feedback: Feedback | None = None,
@@ -90,6 +113,9 @@ def filter_cloud(
         drop_isolated: Whether to apply the next two limits.
         max_neighbour_distance_m: The greatest mean distance to the 16 nearest good points.
         max_surface_distance_m: The greatest distance from the plane that fits those.
+        area: If given, only the points that stand in it are kept.
+        where: Limits on any fields, such as ``velocity < -2 AND z > 40``. Points outside these or the area
+            still count as neighbours.
         threads: How many cores to use. All if None. The result does not depend on it.
         memory_mb: The most megabytes that the run may add to the process. It uses fewer threads if need be.
         feedback: Gets the limits, the counts and the progress, and may cancel.
@@ -116,6 +142,7 @@ def filter_cloud(
     )
     if not drop_isolated and (max_neighbour_distance_m, max_surface_distance_m) != (None, None):
         raise InputError("A distance is given, but isolated points are to be kept. Leave out one of the two.")
+    wanted = _Wanted(source, area, where)
     target = check_cloud_output(output, [source.path])
     sample_m, (stds_m,) = source.sample(("height_std",), feedback.part(0, 0.1))
     if limits.max_height_std_m is None:
@@ -134,7 +161,11 @@ def filter_cloud(
         used = {name: value for name, value in asdict(limits).items() if value not in (None, (), math.inf)}
         words = "; ".join(_WORDS[name].format(value) for name, value in used.items())
         feedback.info(f"Keeping the points with {words or 'any quality'}.")
-        kept, fields = _kept(source, limits, measures, sifting.part(0.8, 1)), list(source.fields.values())
+        used |= wanted.record
+        kept, fields = (
+            _kept(source, limits, wanted, measures, sifting.part(0.8, 1)),
+            list(source.fields.values()),
+        )
         staged, provenance = stage_cloud(staging, target), source.provenance("filter_cloud", used, target)
         write_cloud(staged, kept, fields, source.frame, provenance, feedback=feedback.part(sorting, 1))
     return target
@@ -213,11 +244,13 @@ def _with_distances(limits: _Limits, sample: Floats, stds_m: Floats) -> _Limits:
 
 
 def _kept(
-    source: CloudSource, limits: _Limits, measures: Path | None, feedback: Feedback
+    source: CloudSource, limits: _Limits, wanted: _Wanted, measures: Path | None, feedback: Feedback
 ) -> Iterator[Points]:
-    total, good, kept = source.cloud.point_count, 0, 0
+    total, chosen, good, kept = source.cloud.point_count, 0, 0, 0
     for part, points in source.cloud.read(feedback):
-        keep = limits.good(points)
+        keep = wanted.among(points)
+        chosen += int(keep.sum())
+        keep &= limits.good(points)
         good += int(keep.sum())
         if measures:
             _, apart_m, off_m = np.fromfile(measures, "3f4", len(points), offset=12 * part.start).T
@@ -225,7 +258,8 @@ def _kept(
             keep &= off_m <= limits.max_surface_distance_m
         kept += int(keep.sum())
         yield points.take(keep)
-    counts = f"{total - good:,} were poor and {good - kept:,} isolated"
+    counts = f"{total - chosen:,} lay outside the area or the fields' limits, " * bool(wanted.record)
+    counts += f"{chosen - good:,} were poor and {good - kept:,} isolated"
     if not kept:
         raise InputError(
             f"No point of {source.path} is left: {counts}. Loosen the limits. "

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from tomosar_plugin.io.atomic import check_output, staged_outputs
-from tomosar_plugin.io.clouds.source import CloudSource
+from tomosar_plugin.io.clouds.source import NOISE, CloudSource
 from tomosar_plugin.io.maps.cloud_rasters import write_map_rasters
 from tomosar_plugin.io.maps.layers import MAP_LAYERS, MapLayer
 from tomosar_plugin.io.styles import VIRIDIS, check_style, ramp_style
@@ -49,7 +49,7 @@ def rasterise_cloud(
     """Write a GeoTIFF of one field, with a ``.qml`` style beside it. By default, a surface model.
 
     Args:
-        cloud: A cloud of ours.
+        cloud: A cloud of ours, or lidar, whose noise and withheld points are left out.
         output: The GeoTIFF to write.
         field: ``z``, ``return_number``, ``number_of_returns`` or any extra field.
         statistic: What a cell keeps of its points. If None, the greatest of heights and the mean of other
@@ -66,7 +66,7 @@ def rasterise_cloud(
         >>> sorted(path.name for path in surface.parent.glob("surface.*"))
         ['surface.qml', 'surface.tif']
     """
-    feedback, source = feedback or Feedback(), CloudSource(cloud)
+    feedback, source = feedback or Feedback(), CloudSource(cloud, lidar_without=NOISE)
     layer = _layer(source, field, statistic)
     target = check_output(output, suffixes=(".tif", ".tiff"), inputs=[source.path])
     given_m = check_number("cell size in metres", cell_size_m, _finest_cell_size_m(source))
