@@ -59,13 +59,19 @@ class _Source(OptionalFile):
 PRODUCT = _Source(
     "INPUT",
     tr("Stack file"),
-    tr("A SNAP .dim, a GAMMA SLC table or any one .rslc of the stack, or a slcStack.h5. A folder works too."),
+    tr(
+        "A SNAP .dim, a GAMMA SLC table or any one .rslc of the stack, a slcStack.h5, or any one file of an "
+        "OPERA burst or a NISAR frame. A folder works too."
+    ),
     folder=False,
 )
 FOLDER = _Source(
     "FOLDER",
     tr("Or stack folder"),
-    tr("A folder of GAMMA RSLCs, SNAP's export for StaMPS, or ISCE2's merged folder."),
+    tr(
+        "A folder of OPERA CSLC-S1 or NISAR GSLC files or of GAMMA RSLCs, SNAP's export for StaMPS, or "
+        "ISCE2's merged folder. Of several bursts or frames, the area of interest chooses one."
+    ),
     folder=True,
 )
 STACK = OptionalRaster(
@@ -125,9 +131,15 @@ class ImportStack(Tool):
     tool_id = "importstack"
     title = tr("Import stack")
     group_id = "stacks"
-    keywords = tr("snap,dimap,gamma,rslc,stamps,isce,miaplpy,mintpy,hdf5,sentinel-1,slc,interferogram,open")
+    keywords = tr(
+        "opera,cslc,nisar,gslc,"
+        "snap,dimap,gamma,rslc,stamps,isce,miaplpy,mintpy,hdf5,sentinel-1,slc,interferogram,open"
+    )
     about = (
-        tr("Makes a stack layer, which the other tools take, from a stack of SNAP, GAMMA, ISCE2 or MiaplPy."),
+        tr(
+            "Makes a stack layer, which the other tools take, from a stack of SNAP, GAMMA, ISCE2 or MiaplPy, "
+            "or from downloads of OPERA CSLC-S1 or NISAR GSLC."
+        ),
         tr(
             "Baselines come from the product's orbits. The flat-earth and terrain phase are removed where "
             "the product still holds them. Your images are not changed or copied."

@@ -1,6 +1,8 @@
 from datetime import date
 
+import numpy as np
 import pytest
+from geocoded_files import DATES, Opera
 from qgis.core import QgsProcessingException
 from tool_runs import run
 
@@ -44,3 +46,14 @@ def test_one_source_is_needed(tmp_path):
     for sources in ({}, {"INPUT": tmp_path, "FOLDER": tmp_path}):
         with pytest.raises(QgsProcessingException, match="either a stack file, a stack folder"):
             imported(tmp_path, **sources)
+
+
+def test_the_area_chooses_one_of_a_folders_opera_bursts(data, tmp_path):
+    opera, image = Opera(data), np.ones((8, 12), np.complex64)
+    for swath, left in [("IW1", 207_500), ("IW2", 207_000)]:
+        x, y = left + 2.5 + 5 * np.arange(12), 2_148_495.0 - 10 * np.arange(8)
+        for index, day in enumerate(DATES):
+            opera.write(tmp_path, day, image, x, y, [40 * index, 0, 0], burst=f"T087-185683-{swath}")
+    extent = "207010,207040,2148440,2148480 [EPSG:32605]"
+    stack = imported(tmp_path, FOLDER=tmp_path, TERRAIN_HEIGHT=0, EXTENT=extent)
+    assert ["IW2" in each.band.path.name for each in stack.images] == [True] * len(DATES)

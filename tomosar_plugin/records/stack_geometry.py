@@ -47,6 +47,14 @@ class Viewing:
 
 
 @dataclass(frozen=True)
+class Orbit:
+    """An antenna's Earth-fixed (ECEF) positions, at rising times since any moment of its own."""
+
+    times_s: tuple[float, ...]
+    positions_m: tuple[tuple[float, float, float], ...]
+
+
+@dataclass(frozen=True)
 class MapGeometry:
     """Images on a map grid, geocoded and flattened to the stack's terrain.
 
@@ -59,6 +67,7 @@ class MapGeometry:
             side of the line of sight. Empty if there is `kz`.
         kz: In place of baselines, each image's vertical wavenumber in rad/m. None stands for zero.
         kz_factor: What the values of `kz` are multiplied by, if anything.
+        orbits: In place of baselines and kz, each image's orbit. `viewing` then only sums up the reference's.
     """
 
     crs_wkt: str
@@ -68,6 +77,7 @@ class MapGeometry:
     baselines_m: tuple[float, ...] = ()
     kz: tuple[Band | None, ...] = ()
     kz_factor: float | None = None
+    orbits: tuple[Orbit, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -100,14 +110,6 @@ class PixelGeometry:
 
 
 @dataclass(frozen=True)
-class Orbit:
-    """An antenna's Earth-fixed (ECEF) positions, at rising times since any moment of its own."""
-
-    times_s: tuple[float, ...]
-    positions_m: tuple[tuple[float, float, float], ...]
-
-
-@dataclass(frozen=True)
 class OrbitGeometry:
     """Images in the zero-Doppler, slant-range grid of the reference image.
 
@@ -133,9 +135,16 @@ class OrbitGeometry:
 Geometry = MapGeometry | OrbitGeometry | PixelGeometry
 
 
+def has_orbits(geometry: Geometry) -> bool:
+    """Return whether the baselines come from orbits, so that their sign cannot be wrong."""
+    return not isinstance(geometry, PixelGeometry) and bool(geometry.orbits)
+
+
 def track_count(geometry: Geometry) -> int:
     """Return how many images a geometry describes."""
     if isinstance(geometry, OrbitGeometry):
+        return len(geometry.orbits)
+    if isinstance(geometry, MapGeometry) and geometry.orbits:
         return len(geometry.orbits)
     return len(geometry.baselines_m) + len(geometry.kz)
 
@@ -143,6 +152,8 @@ def track_count(geometry: Geometry) -> int:
 def keep_tracks(geometry: Geometry, indices: Sequence[int]) -> Geometry:
     """Return the geometry of some of the images."""
     if isinstance(geometry, OrbitGeometry):
+        return replace(geometry, orbits=tuple(geometry.orbits[index] for index in indices))
+    if isinstance(geometry, MapGeometry) and geometry.orbits:
         return replace(geometry, orbits=tuple(geometry.orbits[index] for index in indices))
     if geometry.kz:
         return replace(geometry, kz=tuple(geometry.kz[index] for index in indices))

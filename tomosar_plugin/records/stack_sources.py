@@ -47,11 +47,15 @@ class RawBand:
 
 @dataclass(frozen=True)
 class Hdf5Band:
-    """A two-dimensional dataset of an HDF5 file or, with `index`, a slice of a three-dimensional one."""
+    """A two-dimensional dataset of an HDF5 file or, with `index`, a slice of a three-dimensional one.
+
+    `mask` names a dataset on the same pixels that is 0 or 255 where there is no data, as NISAR's is.
+    """
 
     path: Path
     dataset: str
     index: int | None = None
+    mask: str | None = None
 
 
 Band = RasterBand | RawBand | Hdf5Band

@@ -11,6 +11,7 @@ from tomosar_plugin.io.stack.assembly import Product
 from tomosar_plugin.io.stack.terrain import EARTHLY_M, implied_unit
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.stack_sources import DemTerrain, LevelTerrain, PixelTerrain, Terrain
 
@@ -37,6 +38,7 @@ class ImportOptions:
     reference_date: date | None = None
     reverse_baselines: bool = False
     dem_unit: str | None = None
+    area: Area | None = None
 
     def __post_init__(self) -> None:
         if self.flattening is not None and self.flattening not in FLATTENINGS:

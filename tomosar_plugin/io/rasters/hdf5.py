@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.optional import require
 from tomosar_plugin.records.errors import InputError
+
+_File = TypeVar("_File", bound="Hdf5File")
 
 
 class Hdf5File:
@@ -41,14 +43,19 @@ class Hdf5File:
     def read(self, dataset: Any, selection: tuple[int | slice, ...] = ()) -> NDArray[Any]:
         """Return a part of a dataset, or all of it."""
         with self._explained():
-            return np.asarray(dataset[selection])
+            values = np.asarray(dataset[selection])
+        if values.dtype.names != ("r", "i"):
+            return values
+        joined = np.empty(values.shape, np.complex64)
+        joined.real, joined.imag = values["r"], values["i"]
+        return joined
 
     def attributes(self) -> dict[str, str]:
         """Return the root's attributes as text, by their names in capitals."""
         with self._explained():
             return {name.upper(): as_text(value) for name, value in self._file.attrs.items()}
 
-    def __enter__(self) -> "Hdf5File":
+    def __enter__(self: _File) -> _File:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -63,6 +70,11 @@ class Hdf5File:
                 f"{self.path} cannot be read as HDF5 ({error}). "
                 "Check that it is complete and that no program is writing it."
             ) from error
+
+
+def is_complex(dtype: np.dtype[Any]) -> bool:
+    """Return whether a stored type is complex. NumPy has none of half precision, so h5py gives pairs."""
+    return dtype.kind == "c" or dtype.names == ("r", "i")
 
 
 def as_text(value: object) -> str:

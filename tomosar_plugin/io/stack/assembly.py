@@ -18,7 +18,7 @@ from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import FEWEST_IMAGES, LARGEST_SIDE, MOST_IMAGES, Stack
-from tomosar_plugin.records.stack_geometry import Geometry, OrbitGeometry
+from tomosar_plugin.records.stack_geometry import Geometry, OrbitGeometry, has_orbits
 from tomosar_plugin.records.stack_sources import DemTerrain, Image, LevelTerrain, PixelTerrain, Terrain
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.records.window import Window
@@ -72,7 +72,7 @@ def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: F
 def with_reversed_baselines(product: Product, feedback: Feedback) -> Product:
     """Return a product with the opposite sign of baselines or kz. That turns heights over, but not motion."""
     geometry = product.geometry
-    if isinstance(geometry, OrbitGeometry):
+    if isinstance(geometry, OrbitGeometry) or has_orbits(geometry):
         raise InputError(
             f"The baselines of {product.header} come from its orbits, so their sign cannot be wrong. Leave "
             '"Reverse the baseline sign" off. If the scene is upside down, use "Reverse the phase sign".'

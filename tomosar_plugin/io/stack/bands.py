@@ -125,6 +125,8 @@ class _RawReader(BandReader):
 
 
 class _Hdf5Reader(BandReader):
+    _mask: BandReader | None
+
     def __init__(self, source: Hdf5Band, shape: tuple[int, int], opened: OpenFiles) -> None:
         self._file = opened.hdf5(source.path)
         self._dataset = self._file.dataset(source.dataset)
@@ -136,9 +138,11 @@ class _Hdf5Reader(BandReader):
                 f"The dataset {source.dataset} of {source.path} has the shape {found}, but the stack reads "
                 f"{wanted}{shape[0]} by {shape[1]} pixels. Make the stack again."
             )
+        self._mask = _Hdf5Reader(Hdf5Band(source.path, source.mask), shape, opened) if source.mask else None
 
     def read(self, window: Window) -> NDArray[Any]:
-        return self._file.read(self._dataset, (*self._slice, *window.slices))
+        values = self._file.read(self._dataset, (*self._slice, *window.slices))
+        return np.where(np.isin(self._mask.read(window), (0, 255)), np.nan, values) if self._mask else values
 
 
 def open_band(source: Band, shape: tuple[int, int], opened: OpenFiles) -> BandReader:

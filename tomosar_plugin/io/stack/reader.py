@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tomosar_plugin.geometry.earth import to_geodetic
+from tomosar_plugin.geometry.map_orbit_view import MapOrbitView
 from tomosar_plugin.geometry.orbit_view import OrbitView
 from tomosar_plugin.geometry.surface_view import BandOpener, MapView, PixelView
 from tomosar_plugin.io.stack.bands import OpenFiles, open_band, open_pixel_values
@@ -248,6 +249,8 @@ class SampleReader:
 def _make_view(stack: Stack, open_values: BandOpener) -> View:
     """Return the object that computes with a stack's geometry, whose bands `open_values` opens."""
     geometry, shape = stack.geometry, (stack.rows, stack.columns)
+    if isinstance(geometry, MapGeometry) and geometry.orbits:
+        return MapOrbitView(geometry, shape, open_values, stack.reference_index)
     if isinstance(geometry, MapGeometry):
         return MapView(geometry, shape, open_values)
     if isinstance(geometry, PixelGeometry):

@@ -8,7 +8,7 @@ from tomosar_plugin.io.dates import only_date, readings
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import Stack
-from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_geometry import MapGeometry, OrbitGeometry
 
 
 def without_dates(stack: Stack, excluded: Iterable[date | str], feedback: Feedback) -> Stack:
@@ -47,12 +47,14 @@ def _with_new_reference(stack: Stack, kept: list[int]) -> Stack:
     """Count the baselines from the kept image that is nearest in time to the reference."""
     dates, geometry = stack.timing.dates, stack.geometry
     old = dates[stack.reference_index]
+    new = min(kept, key=lambda index: abs(dates[index] - old))
+    if isinstance(geometry, MapGeometry) and geometry.orbits:
+        return replace(stack, reference_index=new)
     if stack.interferograms or isinstance(geometry, OrbitGeometry) or not geometry.baselines_m:
         reason = "every interferogram holds it" if stack.interferograms else "its track defines the geometry"
         raise InputError(
             f"The reference date, {old}, cannot be excluded: {reason}. "
             "Keep it, or prepare the stack again with another reference."
         )
-    new = min(kept, key=lambda index: abs(dates[index] - old))
     baselines_m = tuple(baseline_m - geometry.baselines_m[new] for baseline_m in geometry.baselines_m)
     return replace(stack, reference_index=new, geometry=replace(geometry, baselines_m=baselines_m))

@@ -56,9 +56,11 @@ def open_stack(
         reverse_baselines: Whether the baselines have the opposite of their format's sign. It turns heights
             only, and is refused where baselines come from orbits.
         reference_date: The date to which the images were resampled, which GAMMA does not record.
+            Of OPERA and NISAR, any date; by default the middle one.
         temperatures: A text file or a `Table` with the columns ``date`` and ``temperature_c``, for
             thermal motion. It may hold other days too.
-        area: The part of the map to work on. By default the whole scene.
+        area: The part of the map to work on. By default the whole scene. In a folder of several
+            OPERA bursts or NISAR frames, it also chooses one.
         feedback: Takes what was found and assumed.
 
     Raises:
@@ -88,7 +90,8 @@ def open_stack(
     if path.suffix.lower() in SUFFIXES and path.is_file():
         stack = crop(_open_layer(path, options))
     else:
-        stack = assemble_stack(read_product(path, with_dem_unit(options, feedback), feedback), crop, feedback)
+        options = replace(with_dem_unit(options, feedback), area=area)
+        stack = assemble_stack(read_product(path, options, feedback), crop, feedback)
     return _with_temperatures(stack, temperatures, feedback) if temperatures else stack
 
 

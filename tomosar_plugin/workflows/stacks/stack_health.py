@@ -15,7 +15,7 @@ from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback, NoProgress
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
-from tomosar_plugin.records.stack_geometry import OrbitGeometry
+from tomosar_plugin.records.stack_geometry import OrbitGeometry, has_orbits
 from tomosar_plugin.records.stack_sources import LevelTerrain
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.records.window import Window
@@ -84,7 +84,7 @@ def upside_down_warning(stack: Stack) -> str:
     """Return what to tell the user of a stack whose heights are mirrored."""
     setting = "off (conjugate=False)" if stack.conjugated else "on (conjugate=True)"
     phase = f'"Reverse the phase sign" {setting}'
-    if isinstance(stack.geometry, OrbitGeometry):
+    if has_orbits(stack.geometry):
         return (
             "The stack looks upside down: its heights make a likelier town with the opposite sign. Its "
             "baselines come from orbits, so only the phase's sign can be wrong. Import it again with "

@@ -1,0 +1,1 @@
+"""Geocoded single-look images that come one to a file, with their orbits: OPERA and NISAR."""
