@@ -1,17 +1,23 @@
 import ast
 from types import SimpleNamespace
 
+import laspy
 import numpy as np
 import pytest
-from cloud_cases import write_points
+from cloud_cases import FRAME, rows, write_points
 from desktop_window import Desktop
 from qgis import utils
 from qgis.core import (
     QgsApplication,
+    QgsFeature,
+    QgsGeometry,
     QgsLayerTreeModel,
+    QgsPointCloudLayer,
     QgsProcessingContext,
     QgsProcessingException,
     QgsRasterLayer,
+    QgsRectangle,
+    QgsVectorLayer,
 )
 from qgis.PyQt.QtCore import QUrl
 from qgis.PyQt.QtGui import QDesktopServices
@@ -123,3 +129,30 @@ def test_a_clouds_legend_is_titled_in_words_and_follows_its_style(desktop, tmp_p
         QgsApplication.processEvents()
         model = QgsLayerTreeModel(project.layerTreeRoot())
         assert model.layerLegendNodes(node)[0].data(0) == title
+
+
+@pytest.mark.skipif(not hasattr(QgsPointCloudLayer, "subsetString"), reason="Clouds have no filter yet.")
+def test_a_cloud_layers_filter_is_honoured(tmp_path, project):
+    x, y, z = np.random.default_rng(0).uniform(0, 50, (3, 200))
+    cloud = write_points(tmp_path / "a.las", x, y, z, velocity=x - 25)
+    run("filtercloud", load=True, INPUT=cloud, DROP_ISOLATED=False)
+    (layer,) = project.mapLayersByName("Filtered cloud")
+    assert layer.setSubsetString("velocity < -2 AND Z > 10")
+    kept = run("filtercloud", INPUT=layer.id(), DROP_ISOLATED=False, LOAD_RESULTS=False)["OUTPUT"]
+    assert len(laspy.read(kept)) == ((x < 23) & (z > 10)).sum()
+
+
+def test_a_filter_on_footprints_is_honoured(tmp_path, project):
+    x, y = (each.ravel() + 0.5 for each in np.mgrid[0:60, 0:60])
+    cloud, houses = (
+        write_points(tmp_path / "a.las", x, y, 0 * x),
+        QgsVectorLayer("Polygon?crs=EPSG:32633&field=number:integer", "houses", "memory"),
+    )
+    for number in (1, 2):
+        house, (west, south) = QgsFeature(houses.fields()), np.add(FRAME.centre, 15 * number)
+        house.setGeometry(QgsGeometry.fromRect(QgsRectangle(west, south, west + 10, south + 10)))
+        house["number"] = number
+        houses.dataProvider().addFeature(house)
+    project.addMapLayer(houses).setSubsetString("number = 2")
+    found = run("buildingstats", INPUT=cloud, FOOTPRINTS=houses.id())["OUTPUT"]
+    assert rows(found, "SELECT number FROM buildings").tolist() == [[2]]
