@@ -3,7 +3,7 @@ PYTHON := .venv/bin/python
 export QT_QPA_PLATFORM := offscreen
 export PROJ_DATA := /usr/share/proj
 
-.PHONY: help setup demo demo-forest test test-qgis-3.40 lint benchmark docs zip strings screenshot
+.PHONY: help setup demo demo-forest test test-qgis-3.40 test-qgis-3.44 lint benchmark docs zip strings screenshot
 
 help: ## List these commands
 	@sed -n 's/^\([a-z0-9.-]*\):.*## \(.*\)/make \1\t\2/p' Makefile | expand -t 21
@@ -23,6 +23,10 @@ test: setup ## Run the tests; choose some with ARGS="-k name"
 # Of the examples in the manual, only those on scripting use QGIS.
 test-qgis-3.40: ## Run the QGIS tests on QGIS 3.40, in a Debian 13 chroot; needs root
 	OPENBLAS_NUM_THREADS=1 bash scripts/on_qgis_3_40.sh $(PYTHON) -m pytest -p no:cacheprovider \
+		--numprocesses 2 --dist loadfile tests/qgis_tools -k "not examples_run or scripting" $(ARGS)
+
+test-qgis-3.44: ## Run the QGIS tests on QGIS 3.44, from conda-forge; needs micromamba or conda
+	OPENBLAS_NUM_THREADS=1 bash scripts/on_qgis_3_44.sh python -m pytest -p no:cacheprovider \
 		--numprocesses 2 --dist loadfile tests/qgis_tools -k "not examples_run or scripting" $(ARGS)
 
 # The plugin's root imports relatively, so mypy must see it under its installed name.
@@ -53,5 +57,5 @@ zip: ## Build the installable plugin in dist/
 strings: ## Collect the text to translate, as in ARGS=de, into resources/i18n/
 	python3 -m scripts.extract_strings resources/i18n/tomosar_$(or $(ARGS),$(error Name a language: ARGS=de)).ts
 
-screenshot: setup ## Tour the real desktop as a new user, and renew its pictures in docs/images
-	$(PYTHON) -m scripts.screenshot docs/images
+screenshot: setup ## Tour the desktop of QGIS 3.44 as a new user, and renew its pictures in docs/images
+	bash scripts/on_qgis_3_44.sh python -m scripts.screenshot docs/images

@@ -1,5 +1,7 @@
 """Graphical models that are built from the tools, so that they share the tools' labels and help."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +39,7 @@ from .translation import tr
 from .worker import run_on_thread
 
 _Source = QgsProcessingModelChildParameterSource
-_RASTER_ENDINGS, _CLOUD_ENDINGS = (".tif", ".tiff"), (".las", ".laz", ".copc")
+_RASTER_ENDINGS, _CLOUD_ENDINGS = (".tif", ".tiff"), (".las", ".laz")
 _ROW, _INPUT_ROW, _COLUMN = 130, 60, 320
 """Distances on the designer's canvas."""
 
@@ -131,7 +133,7 @@ class Model(QgsProcessingModelAlgorithm):
         except (ts.TomoSARError, OSError) as error:
             raise QgsProcessingException(str(error)) from None
         try:
-            with warnings_repeated(log):
+            with warnings_repeated(log), _outputs_named_on_stopping(call):
                 results: dict[str, Any] = super().processAlgorithm(parameters, context, log)
         except QgsProcessingException as failure:
             causes = [error for error in log.errors[:1] if error not in str(failure)]
@@ -198,6 +200,29 @@ def _child(step: Step, before: Step | None, row: int) -> QgsProcessingModelChild
     return child
 
 
+@contextmanager
+def _outputs_named_on_stopping(call: Call) -> Iterator[None]:
+    """If the steps are cancelled or fail, say which of the user's files they had written by then."""
+    before = {path: _identity(path) for path, _ in _named_outputs(call)}
+    finished = False
+    try:
+        yield
+        finished = not call.feedback.isCanceled()
+    finally:
+        written = [str(path) for path, was in before.items() if _identity(path) != was]
+        if written and not finished:
+            message = tr("The model stopped after writing {files}. Its other outputs are as they were.")
+            call.feedback.pushWarning(message.format(files=", ".join(written)))
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
+
+
 def _check_outputs(call: Call) -> None:
     """Refuse an output that cannot be written, that is an input of the model, or that is named twice.
 
@@ -228,5 +253,6 @@ def _named_outputs(call: Call) -> list[tuple[Path, tuple[str, ...]]]:
             given = given.value(call.context.expressionContext())[0]
         if isinstance(given, str) and given not in ("", QgsProcessing.TEMPORARY_OUTPUT):
             endings = _RASTER_ENDINGS if parameter.type() == "rasterDestination" else _CLOUD_ENDINGS
-            outputs.append((Path(given if Path(given).suffix else given + endings[0]), endings))
+            name = given if Path(given).suffix else f"{given}.{parameter.defaultFileExtension()}"
+            outputs.append((Path(f"{name}.laz" if name.lower().endswith(".copc") else name), endings))
     return outputs

@@ -1,7 +1,6 @@
 """Put a run's results on the map: styled, and together in one named group."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping
 from itertools import count
 from pathlib import Path
@@ -19,6 +18,7 @@ from qgis.core import (
     QgsProcessingUtils,
     QgsProject,
     QgsProviderRegistry,
+    QgsRasterLayer,
 )
 from qgis.PyQt import sip
 
@@ -38,7 +38,8 @@ _CLOUD_STYLES = {
     "thermal": tr("Thermal motion"),
 }
 """Titles by the styles' names in the library."""
-_TIMES_OPENED: Counter[Path] = Counter()
+_SURFACE_BAND = "Surface height"
+"""How the library describes the band of a surface model."""
 _Styles = Callable[[], Mapping[str, Path]]
 """Gives a layer's style files by title, once the tool has written them."""
 
@@ -89,6 +90,7 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
             # After a rerun, QGIS hands over the layer that still has the replaced file open.
             layer.setDataSource(layer.source(), layer.name(), layer.providerType())
         _apply_styles(layer, self._styles(), feedback)
+        _mark_elevation(layer)
         root = context.project().layerTreeRoot() if context.project() else None
         if root is None or (node := root.findLayer(layer.id())) is None:
             return
@@ -120,10 +122,17 @@ def _apply_styles(layer: QgsMapLayer, styles: Mapping[str, Path], feedback: QgsP
     layer.triggerRepaint()
 
 
+def _mark_elevation(layer: QgsMapLayer) -> None:
+    """Offer a surface model to the elevation profile, which QGIS has from 3.26 on."""
+    is_surface = isinstance(layer, QgsRasterLayer) and _SURFACE_BAND in layer.bandName(1)
+    if is_surface and hasattr(layer.elevationProperties(), "setEnabled"):
+        layer.elevationProperties().setEnabled(True)
+
+
 def _remove_outdated(layer: QgsPointCloudLayer, project: QgsProject) -> None:
     """An earlier layer of a file that has been replaced would read the new points by its old index."""
     for other in list(project.mapLayers().values()):
-        if other.id() != layer.id() and Path(other.source()) == Path(layer.source()):
+        if other.id() != layer.id() and cloud_file(other.source()) == cloud_file(layer.source()):
             project.removeMapLayer(other.id())
 
 
@@ -213,17 +222,11 @@ def _prepare(cloud: Path, feedback: QgsProcessingFeedback) -> "Display":
     return run_on_thread(work, feedback)
 
 
-def _new_spelling(path: Path) -> str:
-    """QGIS 3.40 keeps points by the text of their path until it closes, and would draw a replaced file's."""
-    _TIMES_OPENED[path] += 1
-    return f"{path.parent.as_posix()}/{'./' * _TIMES_OPENED[path]}{path.name}"
-
-
 def _open(display: "Display", title: str, context: QgsProcessingContext) -> QgsPointCloudLayer:
     options = QgsPointCloudLayer.LayerOptions(context.transformContext())
     # From 3.26 on, QGIS would start a task that appends statistics to the file. The styles need none.
     options.skipStatisticsCalculation = True
-    layer = QgsPointCloudLayer(_new_spelling(display.source), title, display.format, options)
+    layer = QgsPointCloudLayer(display.source.as_posix(), title, display.format, options)
     if not layer.isValid():
         raise TomoSARError(tr("This QGIS cannot open {file}.").format(file=display.source))
     if not layer.crs().authid():  # With its vertical part, it would make the project's CRS "unknown".

@@ -9,8 +9,9 @@ from qgis.PyQt.QtCore import QCoreApplication
 
 from .dependencies import installation_advice
 from .library import drop_library, register_library
+from .optional import optional_feature
 from .package_folder import drop_packages, use_packages
-from .translation import load_translator
+from .translation import load_translator, tr
 
 
 class TomoSARPlugin:
@@ -45,16 +46,18 @@ class TomoSARPlugin:
         self.initProcessing()
         if self._iface is None:
             return
-        from .menu import Menu
+        with optional_feature(tr("The menu")):
+            from .menu import Menu
 
-        menu = Menu(self._iface)
-        self._undo.callback(menu.unload)
-        if installation_advice():
-            menu.offer_installation()
+            menu = Menu(self._iface)
+            self._undo.callback(menu.unload)
+            if installation_advice():
+                menu.offer_installation()
         if self._provider is not None:
-            from .inspector.inspector import Inspector
+            with optional_feature(tr("The pixel inspector")):
+                from .inspector.inspector import Inspector
 
-            self._undo.callback(Inspector(self._iface).unload)
+                self._undo.callback(Inspector(self._iface).unload)
 
     def unload(self) -> None:
         """Undo `initGui` and `initProcessing`."""

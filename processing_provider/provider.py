@@ -1,14 +1,16 @@
 """The ``tomosar`` Processing provider."""
 
+from contextlib import ExitStack
 from typing import Any
 
-from qgis import utils
+from qgis import core, utils
 from qgis.core import QgsApplication, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
 from .algorithms import TOOLS
 from .graphical_model import Model
 from .library import ICON
+from .optional import optional_feature
 from .recipes import RECIPES
 from .translation import tr
 
@@ -18,23 +20,23 @@ class TomoSARProvider(QgsProcessingProvider):
 
     def __init__(self) -> None:
         super().__init__()
-        self._action: Any = None
+        self._undo = ExitStack()
 
     def load(self) -> bool:
         """Add the tools, and in the desktop the models' menu entry."""
         QgsApplication.processingRegistry().providerAdded.connect(self._add_models)
         if utils.iface is not None:
-            from .model_action import OpenInDesigner
+            with optional_feature(tr("The models' menu entry")):
+                from .model_action import add_to_toolbox
 
-            self._action = OpenInDesigner()
-            self._action.install()
+                self._undo.callback(add_to_toolbox())
         return bool(super().load())
 
     def unload(self) -> None:
-        """Undo `load`."""
-        QgsApplication.processingRegistry().providerAdded.disconnect(self._add_models)
-        if self._action is not None:
-            self._action.unload()
+        """Undo `load`. While QGIS shuts down there is no registry, and an exception here would abort it."""
+        if (registry := QgsApplication.processingRegistry()) is not None:
+            registry.providerAdded.disconnect(self._add_models)
+            self._undo.close()
 
     def id(self) -> str:
         """Return the prefix of every tool's id."""
@@ -59,6 +61,11 @@ class TomoSARProvider(QgsProcessingProvider):
     def supportedOutputRasterLayerExtensions(self) -> list[str]:
         """Return the only raster format that the tools write."""
         return ["tif"]
+
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[Any]:
+        """Return the same for QGIS 4, whose later releases have a class for the pair."""
+        pair = getattr(core, "QgsProcessingFormatExtensionPair", None)
+        return [pair("GTiff", "tif") if pair else ("GTiff", "tif")]
 
     def supportedOutputVectorLayerExtensions(self) -> list[str]:
         """Return the only vector format that the tools write."""

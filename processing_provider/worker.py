@@ -17,6 +17,7 @@ from tomosar_plugin import CancelledError, Feedback, TomoSARError
 from tomosar_plugin.records.feedback import Run
 
 from .dependencies import import_dependencies
+from .held_files import HeldFiles
 from .run_warnings import push_warning
 from .translation import tr
 
@@ -46,15 +47,19 @@ def run_on_thread(work: Callable[[Feedback], Result], feedback: QgsProcessingFee
         mailbox.stop.set()
     wait([outcome], _PATIENCE_S)
     mailbox.deliver(feedback)
-    if not outcome.done():
-        raise CancelledError(tr("Cancelled. No output was written."))
+    if not outcome.done() or isinstance(outcome.exception(), CancelledError):
+        # In a model, the tools before this one have written theirs.
+        raise CancelledError(tr("Cancelled. This tool wrote no output."))
     return outcome.result()
 
 
-def _perform(work: Callable[[Feedback], Result], feedback: Feedback, outcome: "Future[Result]") -> None:
+def _perform(work: Callable[[Feedback], Result], feedback: "_Mailbox", outcome: "Future[Result]") -> None:
     try:
         if advice := import_dependencies():
             raise TomoSARError(advice)
+        from tomosar_plugin.io.atomic import RELEASE_FILES
+
+        RELEASE_FILES.set(feedback.held_files.released)
         feedback.check()
         outcome.set_result(work(Run(feedback)))
     except BaseException as error:
@@ -66,6 +71,7 @@ class _Mailbox(Feedback):
 
     def __init__(self) -> None:
         self.stop = threading.Event()
+        self.held_files = HeldFiles()
         self.seconds_left: float | None = None
         self._fraction = 0.0
         self._messages: deque[tuple[bool, str]] = deque()
@@ -83,6 +89,7 @@ class _Mailbox(Feedback):
         return self.stop.is_set()
 
     def deliver(self, feedback: QgsProcessingFeedback) -> None:
+        self.held_files.serve()
         while self._messages:
             is_warning, message = self._messages.popleft()
             if is_warning:

@@ -1,4 +1,4 @@
-"""What a new user does in the desktop: install, run the city model, look at the cloud, inspect a pixel."""
+"""What a new user does in the desktop: install, run the city model, inspect a pixel, see the city in 3-D."""
 
 import os
 import sys
@@ -25,6 +25,8 @@ from qgis.PyQt.QtWidgets import (
 )
 from qgis.utils import iface
 
+from scripts.view_3d import fill_window, look_at, open_view
+
 Steps = Iterator[Callable[[], object]]
 """Each step yields the condition to wait for before the next."""
 
@@ -32,10 +34,10 @@ Steps = Iterator[Callable[[], object]]
 class Tour:
     """Runs the steps between the desktop's own events, then ends QGIS with a status."""
 
-    def __init__(self, plugin_zip: str, folder: str) -> None:
-        self._steps = _steps(plugin_zip, Path(folder))
+    def __init__(self, steps: Steps, folder: Path) -> None:
+        self._steps = steps
         self._ready: Callable[[], object] = iface.mainWindow().isVisible
-        self._folder = Path(folder)
+        self._folder = folder
         QTimer.singleShot(0, self._advance)
 
     def _advance(self) -> None:
@@ -53,10 +55,14 @@ class Tour:
         QTimer.singleShot(500, self._advance)
 
 
-def _steps(plugin_zip: str, folder: Path) -> Steps:
+def tutorial(plugin_zip: str, folder: Path) -> Steps:
+    """Follow the tutorial, and leave its pictures in `folder`."""
     window = iface.mainWindow()
     window.setGeometry(QApplication.primaryScreen().geometry())
     window.findChild(QDockWidget, "Browser").hide()
+    for message in iface.messageBar().items():
+        _say(f"QGIS starts with: {message.title()} {message.text()}")
+    iface.messageBar().clearWidgets()
     pyplugin_installer.instance().installFromZipFile(plugin_zip)
     yield from _install_packages(folder / "desktop-install.png")
     _show_toolbox()
@@ -67,6 +73,8 @@ def _steps(plugin_zip: str, folder: Path) -> Steps:
     yield from _look_at_cloud()
     yield from _inspect()
     _photograph(None, folder / "desktop.png")
+    yield from _look_in_3d()
+    _photograph(None, folder / "desktop-3d.png")
 
 
 def _say(text: str) -> None:
@@ -135,7 +143,11 @@ def _look_at_cloud() -> Steps:
     iface.setActiveLayer(shown[0])
     iface.zoomToActiveLayer()
     yield lambda: not canvas.isDrawing()
-    image = canvas.grab().toImage().scaled(200, 200)
+    _check_colours(canvas.grab())
+
+
+def _check_colours(picture: Any) -> None:
+    image = picture.toImage().scaled(200, 200)
     hues = {image.pixelColor(x, y).hue() for x in range(200) for y in range(200)}
     if len(hues) < 10:
         raise RuntimeError(f"The cloud draws in only {len(hues)} hues.")
@@ -159,6 +171,16 @@ def _inspect() -> Steps:
     iface.messageBar().clearWidgets()
     yield lambda: True
     yield lambda: not canvas.isDrawing()
+
+
+def _look_in_3d() -> Steps:
+    window = iface.mainWindow()
+    window.findChild(QDockWidget, "TomoSARInspector").hide()
+    view = open_view()
+    yield lambda: True
+    fill_window()
+    yield from look_at(view, iface.activeLayer(), pitch=64, heading=-28, widths=1.05)
+    _check_colours(QApplication.primaryScreen().grabWindow(view.winId()))
 
 
 def _tall_place() -> QgsPointXY:

@@ -39,7 +39,7 @@ def start_plugin() -> Any:
 
 def qgis_program(name: str) -> str:
     """Return the path of ``qgis`` or ``qgis_process``, past Debian's wrapper, which breaks the latter."""
-    program = shutil.which(f"{name}.bin") or shutil.which(name)
+    program = shutil.which(name)
     if program is None:
         raise FileNotFoundError(f"{name} is not installed. Run 'make setup'.")
-    return program
+    return shutil.which(f"{program}.bin") or program

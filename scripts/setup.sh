@@ -2,6 +2,9 @@
 # Install what is missing on Debian or Ubuntu: QGIS, then a .venv on the Python that QGIS uses.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# For a QGIS that is installed some other way, name its Python and a folder for the venv.
+python=${TOMOSAR_PYTHON:-/usr/bin/python3}
+venv=${TOMOSAR_VENV:-.venv}
 
 packages=(
   qgis python3-qgis qgis-providers python3-venv python3-gdal python3-scipy python3-pyproj
@@ -28,16 +31,16 @@ install_system_packages() {
 install_python_packages() {
   local system wanted
   # GDAL and QGIS are built against the system's numpy, so pip must not bring another.
-  system=$(/usr/bin/python3 -I -c 'import numpy, scipy
+  system=$("$python" -I -c 'import numpy, scipy
 print(f"numpy=={numpy.__version__}\nscipy=={scipy.__version__}")')
-  wanted=$(/usr/bin/python3 --version; echo "$system"; cat scripts/requirements-dev.txt)
-  [[ -f .venv/installed.txt && $(<.venv/installed.txt) == "$wanted" ]] && return 0
-  .venv/bin/python -m pip --version >/dev/null 2>&1 || /usr/bin/python3 -m venv --system-site-packages .venv
-  echo "$system" >.venv/constraints.txt
-  .venv/bin/python -m pip install --quiet --disable-pip-version-check \
-    --constraint .venv/constraints.txt --requirement scripts/requirements-dev.txt
-  echo "$wanted" >.venv/installed.txt
+  wanted=$("$python" --version; echo "$system"; cat scripts/requirements-dev.txt)
+  [[ -f "$venv"/installed.txt && $(<"$venv"/installed.txt) == "$wanted" ]] && return 0
+  "$venv"/bin/python -m pip --version >/dev/null 2>&1 || "$python" -m venv --system-site-packages "$venv"
+  echo "$system" >"$venv"/constraints.txt
+  "$venv"/bin/python -m pip install --quiet --disable-pip-version-check \
+    --constraint "$venv"/constraints.txt --requirement scripts/requirements-dev.txt
+  echo "$wanted" >"$venv"/installed.txt
 }
 
-install_system_packages
+[[ -n ${TOMOSAR_PYTHON:-} ]] || install_system_packages
 install_python_packages

@@ -10,10 +10,12 @@ from qgis.core import (
     QgsProcessing,
     QgsProcessingContext,
     QgsProcessingParameterDefinition,
+    QgsProcessingParameterFileDestination,
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterPointCloudLayer,
     QgsProcessingUtils,
     QgsProperty,
+    QgsProviderRegistry,
 )
 
 import tomosar_plugin as ts
@@ -25,8 +27,11 @@ from .files import FileOutput
 
 _INPUT_FILTER = f"{tr('Point clouds')} (*.las *.laz *.LAS *.LAZ)"
 # QGIS 3.22 reads ``*.copc.laz`` as ``*.copc``. With ``*.laz`` it leaves a name that is typed in full alone.
-_OUTPUT_FILTER = (
-    f"{tr('LAS files')} (*.las);;{tr('Compressed LAZ files')} (*.laz);;{tr('COPC files')} (*.copc.laz *.laz)"
+_COPC = f"{tr('COPC files')} (*.copc.laz *.laz)"
+_PLAIN = f"{tr('LAS files')} (*.las);;{tr('Compressed LAZ files')} (*.laz)"
+_FORMATS_HELP = tr(
+    "COPC (.copc.laz) is the default from QGIS 3.26 on, and opens when dragged in. A plain .las or .laz "
+    "file may not: QGIS fails on its extra fields, or lacks PDAL. The tool shows those through a copy."
 )
 
 
@@ -107,7 +112,19 @@ class CloudInputs(Parameter):
 class CloudOutput(FileOutput):
     """A LAS, LAZ or COPC file to write. Once it is written, `load_cloud_on_completion` shows it."""
 
-    file_filter: str = _OUTPUT_FILTER
+    file_filter: str = f"{_PLAIN};;{_COPC}"
+
+    def _create(self) -> QgsProcessingParameterDefinition:
+        """The first format is the default."""
+        reads_copc = "copc" in QgsProviderRegistry.instance().providerList()
+        formats = f"{_COPC};;{_PLAIN}" if reads_copc else self.file_filter
+        return QgsProcessingParameterFileDestination(self.name, self.label, formats)
+
+    def definition(self) -> QgsProcessingParameterDefinition:
+        """Return the parameter for QGIS, with help on the formats."""
+        definition = super().definition()
+        definition.setHelp(f"{definition.help()} {_FORMATS_HELP}")
+        return definition
 
     def read(self, call: Call) -> Path:
         """Return its path. QGIS 3.22 ends a COPC file's name in ``.copc``, which is completed."""

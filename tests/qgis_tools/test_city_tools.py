@@ -142,9 +142,10 @@ def test_the_designer_offers_an_earlier_step_s_cloud():
     assert any("Filter point cloud" in text for text in offered)
 
 
-@pytest.mark.parametrize(("index", "ending"), [(0, ".las"), (1, ".laz"), (2, ".copc.laz")])
-def test_the_save_dialog_s_names_are_taken(index, ending, cloud, tmp_path):
-    chosen = algorithm("filtercloud").parameterDefinition("OUTPUT").fileFilter().split(";;")[index]
+@pytest.mark.parametrize("ending", [".las", ".laz", ".copc.laz"])
+def test_the_save_dialog_s_names_are_taken(ending, cloud, tmp_path):
+    formats = algorithm("filtercloud").parameterDefinition("OUTPUT").fileFilter().split(";;")
+    (chosen,) = (each for each in formats if f"(*{ending}" in each)
     expected = str(tmp_path / f"points{ending}")
     assert QgsFileUtils.addExtensionFromFilter(expected, chosen) == expected
     output = QgsFileUtils.addExtensionFromFilter(str(tmp_path / "points"), chosen)

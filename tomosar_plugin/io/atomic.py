@@ -4,8 +4,10 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+import uuid
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from tomosar_plugin.io.file_lock import FileLock
@@ -18,6 +20,13 @@ _PREFIX = ".tomosar-partial-"
 _START_S = 3600
 """How long a folder may take to get its lock, before it counts as abandoned."""
 _PUBLISH_WAIT_S = 30
+_RETRY_PAUSES_S = (0.1, 0.3, 0.6)
+"""A map that is being drawn, or a virus scanner, holds a file for a moment longer."""
+
+RELEASE_FILES: ContextVar[Callable[[Collection[Path]], AbstractContextManager[object]]] = ContextVar(
+    "release_files", default=nullcontext
+)
+"""Set by a host that holds outputs open. It closes the given files for the length of a ``with`` block."""
 
 
 def check_output(
@@ -88,7 +97,7 @@ class Staging:
 
     def scratch(self, beside: str | os.PathLike[str]) -> Path:
         """Return a new, empty folder on the disk of the output `beside`. It is never published."""
-        return Path(tempfile.mkdtemp(dir=self._folder_in(_absolute(beside).parent).path))
+        return _new_folder(self._folder_in(_absolute(beside).parent).path)
 
     def _folder_in(self, folder: Path) -> "_StagingFolder":
         if folder not in self._folders:
@@ -120,7 +129,7 @@ class Staging:
                 hidden.give_up_old()
 
     def _move_in(self, files: dict[Path, Path]) -> None:
-        """Move old files aside and new ones in. If a move fails, undo those before it."""
+        """Move old files aside and new ones in."""
         outdated = dict.fromkeys(
             target.with_name(target.name + sidecar)
             for target in (*files, *self._withdrawn)
@@ -128,15 +137,14 @@ class Staging:
         )
         moves = [(old, self._folder_in(old.parent).old / old.name) for old in outdated if old.is_file()]
         moves += [(staged, target) for target, staged in files.items()]
-        done: list[tuple[Path, Path]] = []
-        try:
-            for source, destination in moves:
-                source.replace(destination)
-                done.append((source, destination))
-        except BaseException:
-            for source, destination in reversed(done):
-                destination.replace(source)
-            raise
+        with suppress(PermissionError):  # Windows moves no file that is open.
+            return _move_all(moves)
+        with RELEASE_FILES.get()(list(outdated)):
+            for pause_s in _RETRY_PAUSES_S:
+                with suppress(PermissionError):
+                    return _move_all(moves)
+                time.sleep(pause_s)
+            return _move_all(moves)
 
     def _clean(self) -> None:
         for hidden in self._folders.values():
@@ -167,6 +175,26 @@ def staged_outputs(feedback: Feedback | None = None) -> Iterator[Staging]:
         staging._clean()
 
 
+def _move_all(moves: Sequence[tuple[Path, Path]]) -> None:
+    """If a move fails, undo those before it."""
+    done: list[tuple[Path, Path]] = []
+    try:
+        for source, destination in moves:
+            source.replace(destination)
+            done.append((source, destination))
+    except BaseException:
+        for source, destination in reversed(done):
+            destination.replace(source)
+        raise
+
+
+def _new_folder(parent: Path, prefix: str = "") -> Path:
+    """Not by `mkdtemp`: on Windows, files made in its folders stay the owner's alone wherever they move."""
+    folder = parent / f"{prefix}{uuid.uuid4().hex[:12]}"
+    folder.mkdir()
+    return folder
+
+
 def _absolute(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100 (resolve() would follow links)
 
@@ -186,7 +214,7 @@ class _StagingFolder:
 
     def __init__(self, folder: Path) -> None:
         _clear_abandoned(folder)
-        self.path = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=folder))
+        self.path = _new_folder(folder, _PREFIX)
         self.new, self.old = self.path / "new", self.path / "old"
         self._lock = FileLock(self.path / "lock")
         with suppress(OSError):  # Where there are no locks, no other run can take this one and clear up.

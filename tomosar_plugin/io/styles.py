@@ -40,11 +40,16 @@ def ramp_style(colours: Sequence[str], low: float, high: float, unit: str, *, ba
 
 
 def cloud_style(field: str, colours: Sequence[str], low: float, high: float, unit: str) -> str:
-    """Return the like of `ramp_style` for a field of a point cloud, with the highest points on top."""
-    root = Element("qgis", version="3.22.0", styleCategories="Symbology")
+    """Return the like of `ramp_style` for a field of a point cloud, on the map and in the 3-D view."""
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology|Symbology3D")
     ramp = {"type": "ramp", "attribute": field, "min": str(low), "max": str(high)}
     symbol = {"pointSize": "0.9", "pointSizeUnit": "MM", "pointSymbol": "1", "drawOrder2d": "1"}
     _add_shader(SubElement(root, "renderer", ramp | symbol), colours, low, high, unit)
+    # Without a renderer of its own, the 3-D view drapes the map's picture of the cloud over the ground.
+    view = {"type": "pointcloud", "max-screen-error": "1", "point-budget": "5000000"}
+    points = {"type": "color-ramp", "point-size": "3", "rendering-parameter": field}
+    points |= {"color-ramp-shader-min": str(low), "color-ramp-shader-max": str(high)}
+    _add_shader(SubElement(SubElement(root, "renderer-3d", view), "symbol", points), colours, low, high, unit)
     return _style_text(root)
 
 

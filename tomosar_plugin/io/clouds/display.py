@@ -1,5 +1,6 @@
 """The folder ``<cloud>.display``, which holds a cloud's styles and the copy that a GIS opens."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,13 +9,13 @@ import numpy as np
 
 from tomosar_plugin.io.atomic import Staging
 from tomosar_plugin.io.clouds.las import sample_cloud
-from tomosar_plugin.io.clouds.octree import COPC_ENDING, EPT_DATA, EPT_HIERARCHY, EPT_NAME
+from tomosar_plugin.io.clouds.octree import COPC_ENDING, EPT_DATA, EPT_HIERARCHY, EPT_NAME, is_copc
 from tomosar_plugin.io.maps.layers import height_range, motion_range
-from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS, cloud_style
+from tomosar_plugin.io.styles import RED_TO_BLUE, VIRIDIS, cloud_style, our_styles
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.points import UNITS
 
-COPC_NAME = f"cloud{COPC_ENDING}"
+_DIGITS = 12
 _STYLES: dict[str, tuple[str, Sequence[str], Callable[[Floats], tuple[float, float]]]] = {
     "height": ("height_above_ref", VIRIDIS, height_range),
     "velocity": ("velocity", RED_TO_BLUE, motion_range),
@@ -30,11 +31,25 @@ def display_folder(cloud: Path) -> Path:
     return cloud.with_name(f"{cloud.name}.display")
 
 
+def copc_name(cloud: Path) -> str:
+    """Return a name for the copy that changes with the cloud's content.
+
+    QGIS keeps points by their file's path until it closes, and would draw those of a replaced file.
+    """
+    digest = hashlib.sha256()
+    with cloud.open("rb") as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return f"cloud-{digest.hexdigest()[:_DIGITS]}{COPC_ENDING}"
+
+
 def withdraw_display(staging: Staging, cloud: Path) -> None:
     """Have the copy and the styles deleted when `staging` publishes. Other files in the folder stay."""
     folder = display_folder(cloud)
-    names = [COPC_NAME, EPT_NAME, EPT_HIERARCHY, *(f"{name}.qml" for name in STYLE_NAMES)]
-    for path in (*(folder / name for name in names), *(folder / EPT_DATA).glob("*.bin")):
+    names = [f"cloud{COPC_ENDING}", EPT_NAME, EPT_HIERARCHY, *(f"{name}.qml" for name in STYLE_NAMES)]
+    copies = [*folder.glob(f"cloud-{'[0-9a-f]' * _DIGITS}{COPC_ENDING}"), *(folder / EPT_DATA).glob("*.bin")]
+    beside = our_styles(cloud) if is_copc(cloud) else []
+    for path in (*(folder / name for name in names), *copies, *beside):
         staging.withdraw(path)
 
 
