@@ -3,7 +3,7 @@
 from typing import Any
 
 from qgis.core import QgsMapLayerLegendUtils, QgsPointCloudLayer, QgsProject
-from qgis.PyQt.QtCore import QObject, QTimer, pyqtSlot
+from qgis.PyQt.QtCore import QObject, QTimer
 
 from .translation import tr
 
@@ -33,8 +33,7 @@ class LegendTitles(QObject):
                 layer.styleManager().currentStyleChanged.connect(self._restyled)
                 self._soon.start()
 
-    @pyqtSlot()
-    def _restyled(self) -> None:
+    def _restyled(self, _name: str) -> None:
         self._soon.start()
 
 

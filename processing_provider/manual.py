@@ -38,7 +38,7 @@ class Manual(QTextBrowser):
         self.anchorClicked.connect(self.open)
         self._page = "tutorial.md"
 
-    @pyqtSlot(QUrl)
+    @pyqtSlot(QUrl)  # type: ignore[untyped-decorator]
     def open(self, address: QUrl) -> None:
         """Show a page at the heading that the address names. Web addresses go to the browser."""
         if address.scheme() in ("http", "https"):
