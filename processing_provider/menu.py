@@ -4,6 +4,7 @@ import re
 from html import escape
 from typing import Any
 
+from qgis import processing
 from qgis.core import Qgis, QgsApplication
 from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt, QTimer, QUrl
@@ -91,8 +92,6 @@ class Menu:
         dialog.algorithmFinished.connect(lambda succeeded, _: succeeded and QTimer.singleShot(0, go_on))
 
     def _open_tool(self, name: str, values: dict[str, Any]) -> Any:
-        import processing
-
         dialog = processing.createAlgorithmDialog(f"tomosar:{name}", values)
         self._dialogs = [*(each for each in self._dialogs if not sip.isdeleted(each)), dialog]
         dialog.show()

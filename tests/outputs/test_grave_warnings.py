@@ -29,7 +29,8 @@ def test_an_inversion_without_a_dem_states_how_far_the_points_move(tmp_path):
     level = ts.open_stack(folder, terrain_height_m=float(np.median(height_m)))
     report = ts.invert(level, search, tmp_path / "b.las", detection=settings).report.read_text("utf-8")
     assert "There is no DEM" not in report
-    assert "too rough" not in report
+    sound = ts.open_stack(folder, dem=town.write_dem(tmp_path / "dem.tif"))
+    assert "too rough" not in ts.invert(sound, search, tmp_path / "c.las").report.read_text("utf-8")
 
 
 def test_tartu_is_too_rough_for_buildings(data, tmp_path):
