@@ -68,7 +68,7 @@ def assert_tartu_stands(path):
 
 def test_the_zip_holds_the_plugin_and_nothing_else(tmp_path):
     names = ZipFile(build_zip(tmp_path)).namelist()
-    top = "LICENSE README.md __init__.py metadata.txt processing_provider resources tomosar_plugin"
+    top = "LICENSE README.md __init__.py docs metadata.txt processing_provider resources tomosar_plugin"
     assert {tuple(name.split("/")[:2]) for name in names} == {("tomosar", name) for name in top.split()}
     assert not [name for name in names if "/." in name or "__pycache__" in name]
 
