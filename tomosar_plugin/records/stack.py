@@ -20,6 +20,9 @@ MOST_IMAGES = 1000
 LARGEST_SIDE = 1_000_000
 """The most rows, and the most columns, of a stack."""
 
+POLARISATIONS = ("HH", "VV", "HV", "VH")
+"""In the order in which they suit work on a single one."""
+
 UNDATED = date.min
 """Stands for the date of every image in a stack that has no dates."""
 
@@ -47,6 +50,8 @@ class Stack:
         conjugated: Whether the stored phase has the opposite of its usual sign, and is turned as it is read.
         gains_db: Each image's gain, which is removed as it is read. None if it has not been estimated.
         network: What the calibration found besides its screens.
+        polarisations: Their names, if known. The first is that of `images`, which serves where one is needed.
+        other_images: The images of each further polarisation. All share the geometry and the calibration.
     """
 
     rows: int
@@ -66,6 +71,8 @@ class Stack:
     conjugated: bool = False
     gains_db: tuple[float, ...] | None = None
     network: NetworkMaps | None = field(default=None, compare=False)
+    polarisations: tuple[str, ...] = ()
+    other_images: tuple[tuple[Image, ...], ...] = ()
 
     def __post_init__(self) -> None:
         window = self.window
@@ -84,6 +91,32 @@ class Stack:
         viewing = None if isinstance(self.geometry, OrbitGeometry) else self.geometry.viewing
         if viewing and viewing.wavelength_m != self.timing.wavelength_m:
             raise InputError("A stack's timing and its viewing geometry need the same wavelength.")
+        self._check_polarisations()
+
+    def _check_polarisations(self) -> None:
+        names = self.polarisations
+        if len(set(names) & set(POLARISATIONS)) < len(names):
+            raise InputError(f"The polarisations are {names}. Give any of HH, HV, VH and VV, each once.")
+        counts = {len(images) for images in self.other_images} | {self.image_count}
+        if len(self.other_images) != len(names[1:]) or len(counts) > 1:
+            raise InputError("Each polarisation of a stack needs a name, and one image per acquisition.")
+        if self.other_images and self.interferograms:
+            raise InputError(
+                "Interferograms have lost the phase between polarisations. "
+                "Give single-look images, or one polarisation."
+            )
+
+    def polarisation(self, name: str) -> "Stack":
+        """Return the stack of one polarisation, with the same calibration. It has no layer yet.
+
+        Raises:
+            InputError: If the stack lacks it.
+        """
+        if name.upper() not in self.polarisations:
+            held = ", ".join(self.polarisations) or "one without a name"
+            raise InputError(f"The stack has no polarisation {name}. It has {held}.")
+        images = (self.images, *self.other_images)[self.polarisations.index(name.upper())]
+        return replace(self, images=images, polarisations=(name.upper(),), other_images=(), path=None)
 
     @property
     def image_count(self) -> int:
@@ -103,7 +136,8 @@ class Stack:
     @property
     def files(self) -> tuple[Path, ...]:
         """Every file that the stack is read from, its own layer included."""
-        parts = self.images, self.geometry, self.terrain, self.flattened_to, self.headers, self.path
+        images = self.images, self.other_images
+        parts = images, self.geometry, self.terrain, self.flattened_to, self.headers, self.path
         return tuple(dict.fromkeys(_paths(parts)))
 
     @property
@@ -135,6 +169,7 @@ class Stack:
         return replace(
             self,
             images=tuple(self.images[index] for index in kept),
+            other_images=tuple(tuple(images[index] for index in kept) for images in self.other_images),
             timing=replace(
                 self.timing,
                 dates=tuple(dates[index] for index in kept),
@@ -154,6 +189,7 @@ class StackTile:
 
     Attributes:
         samples: complex64, (pixels, images), flattened and calibrated. Zero on a date that a pixel lacks.
+            From `read_polarisations`, (pixels, polarisations, images).
         kz: float32, (pixels, images), in rad/m. Always finite.
     """
 

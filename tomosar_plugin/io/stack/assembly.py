@@ -45,6 +45,8 @@ class Product:
     flattened_to: Terrain | None
     temperatures_c: tuple[float, ...] | None = None
     conjugated: bool = False
+    polarisations: tuple[str, ...] = ()
+    other_images: tuple[tuple[Image, ...], ...] = ()
 
 
 def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: Feedback) -> Stack:
@@ -129,6 +131,8 @@ def _draft(product: Product) -> Stack:
         centre=(0.0, 0.0),
         pixel_size_m=(1.0, 1.0),
         headers=(product.header,),
+        polarisations=product.polarisations,
+        other_images=product.other_images,
     )
     return _at_height(draft, product.terrain.height_m if isinstance(product.terrain, LevelTerrain) else None)
 

@@ -39,7 +39,7 @@ class StackReader:
     Attributes:
         stack: The description.
         view: Its geometry.
-        stored: Its images as they are stored.
+        stored: The images of its first polarisation, as they are stored.
     """
 
     def __init__(self, stack: Stack) -> None:
@@ -48,6 +48,9 @@ class StackReader:
         with OpenFiles() as opened:
             self.view = _make_view(stack, lambda band: open_pixel_values(band, shape, opened))
             self.stored = SampleReader(stack, opened)
+            self._others = [
+                SampleReader(stack.polarisation(name), opened) for name in stack.polarisations[1:]
+            ]
             self._surface = open_surface(stack.terrain, stack, self.view, opened)
             self._flattened_surface = None
             if stack.flattened_to not in (None, stack.terrain):
@@ -56,19 +59,29 @@ class StackReader:
 
     def read(self, window: Window) -> StackTile:
         """Return a window's pixels, row by row. A scatterer at height h has the phase ``+kz * h``."""
+        tile = self._read(window, [self.stored])
+        return StackTile(tile.samples[:, 0], tile.kz)
+
+    def read_polarisations(self, window: Window) -> StackTile:
+        """As `read`, with samples of (pixels, polarisations, images) in the order of the stack's names."""
+        return self._read(window, [self.stored, *self._others])
+
+    def _read(self, window: Window, polarisations: list["SampleReader"]) -> StackTile:
         self._check_inside(
             window.row, window.row + window.rows - 1, window.column, window.column + window.columns - 1
         )
-        stored = self.stored.read(window)
+        stored = [each.read(window) for each in polarisations]
         rows, columns = np.mgrid[window.slices].reshape(2, -1).astype(float)
-        samples, kz = np.empty(stored.shape[::-1], np.complex64), np.empty(stored.shape[::-1], np.float32)
+        samples = np.empty((len(rows), len(stored), self.stack.image_count), np.complex64)
+        kz = np.empty((len(rows), self.stack.image_count), np.float32)
         for strip in _strips(window):
             first = (strip.row - window.row) * window.columns
             part = slice(first, first + strip.rows * strip.columns)
-            samples[part] = stored[:, part].T
+            for index, images in enumerate(stored):
+                samples[part, index] = images[:, part].T
             kz[part] = self._flatten(samples[part], rows[part], columns[part])
             if self.stack.screen:
-                samples[part] *= screen_correction(self.stack.screen, strip)
+                samples[part] *= screen_correction(self.stack.screen, strip)[:, None]
         return StackTile(samples, kz)
 
     def lattice(self, side: int = _LATTICE_SIDE, window: Window | None = None) -> tuple[Floats, Floats]:
@@ -133,7 +146,7 @@ class StackReader:
                 lost |= np.isnan(flattened_m)
                 phase -= self.view.phase_and_kz(rows, columns, self._or_typical(flattened_m))[0]
             lost |= np.isnan(phase[:, 0])
-            samples *= _conjugate_phasors(phase)
+            samples *= _conjugate_phasors(phase)[:, None]
         unseen = np.isnan(kz[:, 0])
         samples[lost | unseen], kz[unseen] = 0, 0
         return kz

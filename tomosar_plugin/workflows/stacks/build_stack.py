@@ -1,12 +1,13 @@
 """Make a stack from raster layers, with a table of dates and baselines or with kz rasters."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from tomosar_plugin.io.formats.built.geometry import layer_geometry, layer_terrain
 from tomosar_plugin.io.formats.built.images import find_images, find_layers
+from tomosar_plugin.io.formats.built.polarisations import in_usual_order, other_images
 from tomosar_plugin.io.formats.built.tracks import (
     Track,
     interferogram_tracks,
@@ -39,7 +40,7 @@ _File = str | os.PathLike[str]
 
 @repeats_warnings
 def build_stack(
-    images: _File | Sequence[_File],
+    images: _File | Sequence[_File] | Mapping[str, _File | Sequence[_File]],
     table: _File | Table | None,
     viewing: Viewing,
     output: _File,
@@ -63,7 +64,8 @@ def build_stack(
 
     Args:
         images: One raster or many. Each complex band, or pair of I and Q bands, is an image.
-            If empty, the files that the table names.
+            If empty, the files that the table names. For several polarisations, the rasters of each by
+            its name, as in ``{"HH": ..., "HV": ...}``, with the tracks in the same order in all.
         table: A text file or a `Table`, with the columns ``date`` and ``bperp_m``, and if needed ``file``,
             ``band``, ``kz`` and ``temperature``. Baselines are positive on the upper side of the line of
             sight. With `kz`, it needs neither dates nor baselines, and may be None.
@@ -112,7 +114,10 @@ def build_stack(
         terrain_height_m=terrain_height_m,
     )
     places = _places(longitude, latitude)
-    tracks = _tracks(_paths(images), source, _paths(kz), interferograms, feedback)
+    named = {name: _paths(files) for name, files in images.items()} if isinstance(images, Mapping) else {}
+    polarised = in_usual_order(named)
+    first = next(iter(polarised.values()), []) if isinstance(images, Mapping) else _paths(images)
+    tracks = _tracks(first, source, _paths(kz), interferograms, feedback)
     reference = reference_of(tracks)
     geometry, shape = layer_geometry(tracks, reference, viewing, places, feedback)
     terrain = layer_terrain(with_dem_unit(options, feedback), shape, feedback)
@@ -133,6 +138,8 @@ def build_stack(
         flattened_to=terrain,
         temperatures_c=tuple(value for value in temperatures_c if value is not None) or None,
         conjugated=conjugate,
+        polarisations=tuple(polarised),
+        other_images=other_images(polarised, tracks, bool(places), feedback),
     )
     if reverse_baselines:
         product = with_reversed_baselines(product, feedback)

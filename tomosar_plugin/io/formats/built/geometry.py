@@ -37,7 +37,7 @@ def layer_geometry(
     """Return the geometry and the images' size. `places` is empty, or the longitude and latitude rasters."""
     parts = [part for track in tracks if track.image for part in (track.image, track.image.imaginary) if part]
     kz_files = [track.kz.band.path for track in tracks if track.kz]
-    grid = _shared_grid([part.band.path for part in parts] + kz_files + list(places), not places, feedback)
+    grid = shared_grid([part.band.path for part in parts] + kz_files + list(places), not places, feedback)
     for path in places:
         check_real(path, alone=True)
     shape = grid.rows, grid.columns
@@ -103,7 +103,7 @@ def _check_look_direction(geometry: PixelGeometry, shape: tuple[int, int], feedb
         )
 
 
-def _shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> RasterLayout:
+def shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> RasterLayout:
     """Return the layout of the first raster. All must have its size and, if `on_map`, its place."""
     first = read_layout(paths[0])
     for path in dict.fromkeys(paths):
