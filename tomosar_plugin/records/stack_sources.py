@@ -58,7 +58,45 @@ class Hdf5Band:
     mask: str | None = None
 
 
-Band = RasterBand | RawBand | Hdf5Band
+@dataclass(frozen=True)
+class LutBand:
+    """A layer of a look-up table (LUT) in an HDF5 file, interpolated bilinearly to the stack's pixels.
+
+    Attributes:
+        path: The file.
+        dataset: The values at the nodes, (rows, columns).
+        axes: The datasets that place the nodes' rows and columns. The first node is the first pixel.
+        intervals: From one row of pixels to the next, and one column to the next, in the axes' units.
+        period: That of values that wrap, as phases and longitudes do.
+    """
+
+    path: Path
+    dataset: str
+    axes: tuple[str, str]
+    intervals: tuple[float, float]
+    period: float | None = None
+
+
+@dataclass(frozen=True)
+class PolarBand:
+    """Complex pixels that are stored as an amplitude and a phase in radians.
+
+    Attributes:
+        path: The raster of amplitudes.
+        phase_path: That of phases.
+        band: The band of both, counted from 1.
+        nodata: What marks a missing pixel in either.
+        screens: Phases that are added as the pixels are read.
+    """
+
+    path: Path
+    phase_path: Path
+    band: int
+    nodata: float | None = None
+    screens: tuple[LutBand, ...] = ()
+
+
+Band = RasterBand | RawBand | Hdf5Band | LutBand | PolarBand
 
 
 @dataclass(frozen=True)

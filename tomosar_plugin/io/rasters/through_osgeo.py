@@ -74,6 +74,10 @@ class Dataset:
         """Return whether the bands of a pixel are stored together."""
         return bool(self._dataset.GetMetadataItem("INTERLEAVE", "IMAGE_STRUCTURE") == "PIXEL")
 
+    def band_tags(self, band: int) -> dict[str, str]:
+        """Return a band's own metadata."""
+        return dict(self._dataset.GetRasterBand(band).GetMetadata())
+
     def scaling(self, band: int) -> tuple[float, float]:
         """Return a band's scale and offset."""
         source = self._dataset.GetRasterBand(band)

@@ -59,6 +59,10 @@ class Dataset:
         """Return whether the bands of a pixel are stored together."""
         return bool(self.source.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL")
 
+    def band_tags(self, band: int) -> dict[str, str]:
+        """Return a band's own metadata."""
+        return dict(self.source.tags(band))
+
     def scaling(self, band: int) -> tuple[float, float]:
         """Return a band's scale and offset."""
         return self.source.scales[band - 1], self.source.offsets[band - 1]

@@ -14,9 +14,10 @@ from tomosar_plugin.geometry.block_polynomial import block_of, groups
 from tomosar_plugin.geometry.surface_view import PixelValues
 from tomosar_plugin.io.rasters.hdf5 import Hdf5File
 from tomosar_plugin.io.rasters.raster import Raster
+from tomosar_plugin.io.stack.lut import Lut
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.stack_sources import Band, Hdf5Band, RasterBand, RawBand
+from tomosar_plugin.records.stack_sources import Band, Hdf5Band, LutBand, PolarBand, RasterBand, RawBand
 from tomosar_plugin.records.window import Window
 
 _MOST_HANDLES = 16
@@ -33,6 +34,7 @@ class OpenFiles(ExitStack):
         super().__init__()
         self._rasters: dict[tuple[Path, int], Raster] = {}
         self._hdf5: dict[Path, Hdf5File] = {}
+        self._luts: dict[LutBand, Lut] = {}
 
     def raster(self, source: RasterBand) -> Raster:
         """Return a band's raster. Interleaved pixels get one handle, as each would decode and cache all."""
@@ -46,6 +48,12 @@ class OpenFiles(ExitStack):
         if path not in self._hdf5:
             self._hdf5[path] = self.enter_context(Hdf5File(path))
         return self._hdf5[path]
+
+    def lut(self, source: LutBand, shape: tuple[int, int]) -> Lut:
+        """Return a layer of a look-up table."""
+        if source not in self._luts:
+            self._luts[source] = Lut(source, shape, self.hdf5(source.path))
+        return self._luts[source]
 
     def _handle(self, path: Path, number: int) -> Raster:
         if (path, number) not in self._rasters:
@@ -145,8 +153,40 @@ class _Hdf5Reader(BandReader):
         return np.where(np.isin(self._mask.read(window), (0, 255)), np.nan, values) if self._mask else values
 
 
+class _LutReader(BandReader):
+    def __init__(self, source: LutBand, shape: tuple[int, int], opened: OpenFiles) -> None:
+        self._lut = opened.lut(source, shape)
+
+    def read(self, window: Window) -> NDArray[Any]:
+        return self._lut.read(window)
+
+
+class _PolarReader(BandReader):
+    def __init__(self, source: PolarBand, shape: tuple[int, int], opened: OpenFiles) -> None:
+        self._fill = np.float32(np.nan if source.nodata is None else source.nodata)
+        self._parts = [
+            _RasterReader(RasterBand(path, source.band), shape, opened)
+            for path in (source.path, source.phase_path)
+        ]
+        self._screens = [opened.lut(screen, shape) for screen in source.screens]
+
+    def read(self, window: Window) -> NDArray[Any]:
+        amplitude, phase = (part.read(window) for part in self._parts)
+        amplitude = np.where((amplitude == self._fill) | (phase == self._fill), np.float32("nan"), amplitude)
+        values = np.empty(window.shape, np.complex64)
+        with np.errstate(invalid="ignore"):
+            turns = (phase + sum(screen.read(window) for screen in self._screens)) / (2 * np.pi)
+            angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+            values.real, values.imag = amplitude * np.cos(angle), amplitude * np.sin(angle)
+        return values
+
+
 def open_band(source: Band, shape: tuple[int, int], opened: OpenFiles) -> BandReader:
     """Open a band that must have `shape` rows and columns. `opened` will close it."""
+    if isinstance(source, LutBand):
+        return _LutReader(source, shape, opened)
+    if isinstance(source, PolarBand):
+        return _PolarReader(source, shape, opened)
     if isinstance(source, Hdf5Band):
         return _Hdf5Reader(source, shape, opened)
     return _RawReader(source, shape) if isinstance(source, RawBand) else _RasterReader(source, shape, opened)
