@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from tomosar_plugin.workflows.products.rasterise_cloud import rasterise_cloud as rasterise_cloud
     from tomosar_plugin.workflows.stacks.build_stack import build_stack as build_stack
     from tomosar_plugin.workflows.stacks.calibrate import calibrate as calibrate
+    from tomosar_plugin.workflows.forests.calibrate_forest import calibrate_forest as calibrate_forest
     from tomosar_plugin.workflows.stacks.defaults import default_search as default_search
     from tomosar_plugin.workflows.stacks.import_stack import import_stack as import_stack
     from tomosar_plugin.workflows.stacks.import_stack import open_stack as open_stack
@@ -85,6 +86,7 @@ _HOMES = {
     "build_stack": "workflows.stacks.build_stack",
     "building_stats": "workflows.products.building_stats",
     "calibrate": "workflows.stacks.calibrate",
+    "calibrate_forest": "workflows.forests.calibrate_forest",
     "cloud_to_points": "workflows.products.cloud_to_points",
     "default_search": "workflows.stacks.defaults",
     "draw_section": "workflows.forests.draw_section",

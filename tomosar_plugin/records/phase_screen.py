@@ -1,10 +1,11 @@
 """A stack's calibration: the atmospheric phase screen of each image, and its value at any pixel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Flags, Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.window import Window
 
@@ -24,6 +25,8 @@ class PhaseScreen:
         first_column: The column of the first node.
         coherence_before: Median temporal coherence of the persistent scatterers without it, if measured.
         coherence_after: The same with the screen removed.
+        failed: The nodes, counted row by row, where calibration failed. The pixels nearest them are masked.
+        zero: What height zero means once the screen is removed, if that is no longer the stack's terrain.
     """
 
     step_rows: int
@@ -33,6 +36,8 @@ class PhaseScreen:
     first_column: int = 0
     coherence_before: float | None = None
     coherence_after: float | None = None
+    failed: tuple[int, ...] = ()
+    zero: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "phasors", np.asarray(self.phasors, np.complex64))
@@ -41,6 +46,21 @@ class PhaseScreen:
             raise InputError(
                 "A phase screen needs steps of 1 or more and finite phasors shaped (images, rows, columns)."
             )
+        if self.failed and not 0 <= min(self.failed) <= max(self.failed) < self.phasors[0].size:
+            raise InputError("A phase screen's failed nodes must lie on its lattice.")
+
+    @cached_property
+    def _failed_nodes(self) -> Flags:
+        failed = np.zeros(self.phasors.shape[1:], bool)
+        failed.flat[list(self.failed)] = True
+        return failed
+
+    def masked(self, window: Window) -> Flags:
+        """Return which pixels of a window, row by row, lie nearest to a node that failed."""
+        rows = (np.arange(window.rows) + window.row - self.first_row) / self.step_rows
+        columns = (np.arange(window.columns) + window.column - self.first_column) / self.step_columns
+        nodes = self._failed_nodes.take(np.rint(rows).astype(int), 0, mode="clip")
+        return np.asarray(nodes.take(np.rint(columns).astype(int), 1, mode="clip").ravel())
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -48,6 +68,7 @@ class PhaseScreen:
             and (self.step_rows, self.step_columns) == (other.step_rows, other.step_columns)
             and (self.first_row, self.first_column) == (other.first_row, other.first_column)
             and np.array_equal(self.phasors, other.phasors)
+            and self.failed == other.failed
         )
 
     def __hash__(self) -> int:

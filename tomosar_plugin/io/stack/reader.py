@@ -82,6 +82,8 @@ class StackReader:
             kz[part] = self._flatten(samples[part], rows[part], columns[part])
             if self.stack.screen:
                 samples[part] *= screen_correction(self.stack.screen, strip)[:, None]
+                if self.stack.screen.failed:
+                    samples[part][self.stack.screen.masked(strip)] = 0
         return StackTile(samples, kz)
 
     def lattice(self, side: int = _LATTICE_SIDE, window: Window | None = None) -> tuple[Floats, Floats]:
