@@ -103,11 +103,12 @@ FOREST = Recipe(
     (
         tr("Turns the stack of a forest into a cube of the echo by height, and maps of ground and canopy."),
         _SOURCE,
-        tr("It imports the stack and estimates profiles with Capon. The phase must be calibrated already."),
+        tr("It imports the stack, calibrates its phase if it needs that, and estimates profiles with Capon."),
         _EDITING,
     ),
     (
         _IMPORT,
+        Step("calibrate", "calibrateforest", ("ALWAYS",)),
         Step(
             "profiles",
             "capon",

@@ -6,6 +6,7 @@ from .benchmark import Benchmark
 from .build_stack import BuildStack
 from .building_stats import BuildingStats
 from .calibrate import Calibrate
+from .calibrate_forest import CalibrateForest
 from .capon import Capon
 from .cloud_to_points import CloudToPoints
 from .cv_lista import CvLista
@@ -36,6 +37,7 @@ TOOLS: tuple[type[Tool], ...] = (
     SimulateStack,
     StackReport,
     Calibrate,
+    CalibrateForest,
     Benchmark,
     Bayesian,
     HyperListaAbt,

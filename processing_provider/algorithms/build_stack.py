@@ -1,6 +1,7 @@
 """The ``buildstack`` tool."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import tomosar_plugin as ts
@@ -30,6 +31,14 @@ IMAGES = Rasters(
         "pair of I and Q bands, is an image. If none is chosen, the files that the table names."
     ),
 )
+POLARISED = {
+    name: Rasters(
+        name,
+        tr("{name} images, for a polarimetric stack").format(name=name),
+        tr("In place of Complex images. Every polarisation needs the same tracks in the same order."),
+    )
+    for name in ("HH", "HV", "VH", "VV")
+}
 TABLE = TableInput(
     "TABLE",
     tr("Table of dates and baselines"),
@@ -136,7 +145,7 @@ class BuildStack(Tool):
             "Give the viewing geometry at the scene's centre; range and incidence then follow each pixel. "
             "Your images are not changed or copied."
         ),
-        tr("Next, run Calibrate phase on the new layer, unless the images are calibrated already."),
+        tr("Next, run Calibrate phase or Calibrate forest, unless the images are calibrated already."),
     )
 
     def parameters(self) -> Sequence[Parameter]:
@@ -147,6 +156,7 @@ class BuildStack(Tool):
             SENSOR,
             WAVELENGTH,
             *(VIEWING | FORM | OPTIONS).values(),
+            *POLARISED.values(),
             *AREA_PARAMETERS,
             THREADS,
             MEMORY,
@@ -155,7 +165,7 @@ class BuildStack(Tool):
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the stack layer."""
-        images, table, area = IMAGES.read(call), TABLE.read(call), read_area(call)
+        images, table, area = _images(call), TABLE.read(call), read_area(call)
         viewing = ts.Viewing(_wavelength_m(call), **call.read(VIEWING))
         options = call.read(FORM | OPTIONS | {"threads": THREADS, "memory_mb": MEMORY})
         output = STACK_OUTPUT.read(call)
@@ -165,6 +175,15 @@ class BuildStack(Tool):
 
         run_on_thread(work, call.feedback)
         return {STACK_OUTPUT.name: str(output)}
+
+
+def _images(call: Call) -> list[Path] | dict[str, list[Path]]:
+    """Return the images, by polarisation if they are given so."""
+    plain = IMAGES.read(call)
+    polarised = {name: files for name, files in call.read(POLARISED).items() if files}
+    if plain and polarised:
+        raise IMAGES.refusal(tr("images are given by polarisation too. Move these to their polarisation."))
+    return polarised or plain
 
 
 def _wavelength_m(call: Call) -> float:
