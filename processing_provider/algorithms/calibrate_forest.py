@@ -30,6 +30,7 @@ SETTINGS = {
             "If off, a stack that looks calibrated is left as it is, which keeps the ground's own height. "
             "Turn it on to put the ground at zero, as when the DEM follows the canopy."
         ),
+        default=False,
     ),
 }
 OUTPUT = RasterOutput(
