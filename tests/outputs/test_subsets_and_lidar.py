@@ -13,9 +13,9 @@ from pyproj import CRS, Transformer
 import tomosar_plugin as ts
 from tomosar_plugin.io.clouds import las
 from tomosar_plugin.io.clouds.condition import Condition
-from tomosar_plugin.io.clouds.geopackage import sqlite_uri
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.sqlite_uri import read_only_uri
 
 X, Y = (each.ravel() for each in np.mgrid[0:60, 0:60] + 0.5)
 ROOF = (abs(X - 30) < 10) & (abs(Y - 30) < 10)
@@ -132,5 +132,8 @@ def test_lidar_ties_a_radar_cloud_to_the_city(cloud, tmp_path):
 
 
 def test_a_unc_path_has_no_host_for_sqlite(tmp_path):
-    assert sqlite_uri(PureWindowsPath(r"\\server\share\a b.gpkg")) == "file:////server/share/a%20b.gpkg"
-    assert sqlite_uri(PureWindowsPath(r"C:\a.gpkg")) == "file:///C:/a.gpkg"
+    assert (
+        read_only_uri(PureWindowsPath(r"\\server\share\a b.gpkg"))
+        == "file:////server/share/a%20b.gpkg?immutable=1"
+    )
+    assert read_only_uri(PureWindowsPath(r"C:\a.gpkg")) == "file:///C:/a.gpkg?immutable=1"

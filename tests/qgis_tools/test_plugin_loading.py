@@ -19,7 +19,8 @@ def test_every_tool_is_listed_with_help_and_one_main_output():
         assert tool.canExecute() == (True, "")
         assert tool.shortHelpString()
         assert not tool.icon().isNull()
-        assert [each.name() for each in tool.destinationParameterDefinitions()] == ["OUTPUT"]
+        outputs = tool.destinationParameterDefinitions()
+        assert [each.name() for each in outputs if not each.flags() & each.Flag.FlagOptional] == ["OUTPUT"]
         assert all(each.help().endswith(".") for each in tool.parameterDefinitions())
 
 

@@ -73,6 +73,13 @@ def test_clutter_of_any_repeat_and_law_gives_few_points_and_hides_no_target(imag
     assert 0.55 < np.mean(errors < found.velocity_std_mm_yr[targets, 0]) < 0.8
 
 
+@pytest.mark.parametrize("share", [0.15, 0.3])
+def test_faint_clutter_keeps_the_false_alarm_rate(share):
+    dates = Dates(24 * np.arange(20))
+    samples = coloured(dates.rng, share * np.exp(-dates.lags / 60) + (1 - share) * np.eye(20), 4 * PIXELS)
+    assert np.mean(dates.invert(samples).count > 0) < 0.002
+
+
 @pytest.mark.parametrize("snr_db", [-3, 3, 20])
 def test_white_clutter_costs_no_detection(snr_db, monkeypatch):
     dates = Dates(24 * np.arange(20))

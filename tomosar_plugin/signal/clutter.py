@@ -46,6 +46,11 @@ _CELL = 8
 _CLEAR = 12.0
 """The gain in a window's log-likelihood, over that of white clutter, that chance does not reach."""
 
+_SCATTERED_CELLS = 0.25
+_FEW = 0.15
+_CLEAR_OVERALL, _MOSTLY = 25.0, 0.6
+"""The same for all the pixels together, and the share of their windows that must agree."""
+
 _SMOOTH_CELLS, _KIN_SHARE = 0.1, 0.55
 
 _PRICE = 3.0
@@ -124,22 +129,47 @@ def estimate_clutter(
     step = float(np.median(np.diff(dates)))
     times = np.geomspace(step, max(float(np.ptp(dates)) / 2, 4 * step), _TIMES)
     medians = _medians(np.nan_to_num(fits[0].positions[:, 0]), neighbours.cells)
-    present, ground = samples != 0, _phasors(medians, kz, space)
+    strong = fits[0].misfit < space.images * np.exp(-1.5 * _price(space) / space.images)
+    bare = np.bincount(neighbours.cells, strong - _FEW / 3) < 0
+    scatter_m = _medians(
+        np.abs(np.nan_to_num(fits[0].positions[:, 0, :1]) - medians[:, :1]), neighbours.cells
+    )
+    places = np.where(
+        bare[neighbours.cells, None] & (scatter_m > _SCATTERED_CELLS * space.resolution[0]),
+        _pooled_ground(samples, kz, space, days),
+        medians,
+    )
+    present, ground = samples != 0, _phasors(places.astype(np.float32), kz, space)
     likelihood = _Likelihood(
         samples, ground, space, days, fits, _kin(fits[0], medians, space, neighbours.cells)
     )
 
     share, time = np.array(_SCOUTS).T
-    if neighbours.sums(likelihood.of(_SHARES[share], times[time]).sure).max() < _CLEAR / 2:
+    scouted = likelihood.of(_SHARES[share], times[time])
+    # Where hardly a pixel fits a scatterer, there are no faint ones to give the benefit of the doubt.
+    quiet = (
+        np.mean(fits[0].misfit < space.images * np.exp(-_price(space) / space.images)) < _FEW
+        and bare.mean() > _MOSTLY
+    )
+    faint = quiet and scouted.likely.sum(axis=0).max() > _CLEAR_OVERALL
+    if not faint and neighbours.sums(scouted.sure).max() < _CLEAR / 2:
         return None
 
     shares, times = (each.ravel() for each in np.meshgrid(_SHARES, times))
     logs, pixels = likelihood.of(shares, times), np.arange(len(samples))
-    rows = np.flatnonzero(neighbours.sums(logs.sure).max(axis=(0, 2)) > _CLEAR)
+    sure, overall = neighbours.sums(logs.sure), logs.likely.sum(axis=0).argmax()
+    # Faint clutter shows in no window, but does in all of them together.
+    throughout = (
+        np.mean((neighbours.sums(logs.likely[:, [overall]]) if faint else sure[..., [overall]])[0] > 0)
+        > _MOSTLY
+    )
+    rows = np.flatnonzero(throughout | (sure.max(axis=(0, 2)) > _CLEAR))
     if not len(rows):
         return None
     # Of its windows, a pixel takes the one that best explains it as mere ground: the hardest test.
     best = neighbours.sums(logs.likely).argmax(axis=2)
+    if throughout:
+        best = np.vstack([best, np.full(len(samples), overall)])
     chosen = best[logs.as_ground[pixels, best].argmax(axis=0), pixels][rows]
     return Clutter(
         rows, Whitening.of_clutter(days, shares[chosen], times[chosen], ground[rows], present[rows])
@@ -151,6 +181,22 @@ def _medians(values: Floats, cells: Integers) -> Floats:
     sizes = np.bincount(cells)
     middles = np.cumsum(sizes) - (sizes + 1) // 2
     return np.asarray(np.column_stack([axis[np.lexsort((axis, cells))[middles]] for axis in values.T])[cells])
+
+
+def _pooled_ground(samples: Complexes, kz: Floats, space: Space, days: Floats) -> Floats:
+    """Return the height and the first motion that all pixels' consecutive interferograms show together.
+
+    Faint clutter has its best fits anywhere, so their median tells nothing.
+    """
+    order = np.argsort(days, kind="stable")
+    pooled = np.einsum("pi,pi->i", samples[:, order[1:]], samples[:, order[:-1]].conj())
+    heights_m = np.linspace(space.bounds[0, 0], space.bounds[0, 1], 2 + int(12 * space.cells[0]))
+    beams = np.exp(-1j * np.outer(heights_m, np.diff(kz[len(kz) // 2, order]))) @ pooled
+    place, best = np.zeros(space.axes), np.abs(beams).argmax()
+    place[0] = heights_m[best]
+    if space.axes > 1 and (step := np.median(np.diff(space.rates[1, order]))):
+        place[1] = np.clip(np.angle(beams[best]) / step, *space.bounds[1])
+    return place
 
 
 def _kin(single: Fit, medians: Floats, space: Space, cells: Integers) -> tuple[Floats, Flags]:

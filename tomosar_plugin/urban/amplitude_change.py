@@ -33,7 +33,8 @@ def amplitude_change(amplitudes: ArrayLike, false_alarm: float = 0.01) -> Amplit
         false_alarm: The most that the chance of a step may be, for speckle that is new on each date.
 
     Example:
-        >>> amplitude_change([1, 2, 1, 2, 20, 10, 20, 10])
+        >>> import tomosar_plugin as ts
+        >>> ts.amplitude_change([1, 2, 1, 2, 20, 10, 20, 10])
         AmplitudeChange(acquisition=4, step_db=20.0)
     """
     values = np.asarray(amplitudes)

@@ -4,13 +4,14 @@ import sqlite3
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
+from tomosar_plugin.io.sqlite_uri import read_only_uri
 from tomosar_plugin.io.vectors.binding import binding
 from tomosar_plugin.io.vectors.wkb import multipolygon_wkb, polygons_of
 from tomosar_plugin.records.arrays import Records
@@ -24,12 +25,6 @@ _POINT_Z = 1001
 _POLYGON_HEADER = struct.Struct("<4si4d")
 
 
-def sqlite_uri(path: PurePath) -> str:
-    """Return an absolute path as SQLite takes it. It refuses a host, so a UNC path's goes into the path."""
-    uri = path.as_uri()
-    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
-
-
 def check_replaceable(target: Path, layer: str) -> None:
     """Refuse to replace a GeoPackage unless it holds only our `layer`, and is not being edited."""
     binding()
@@ -39,7 +34,7 @@ def check_replaceable(target: Path, layer: str) -> None:
     if journal.exists() and journal.stat().st_size:
         raise InputError(f"The output {target} is open for editing. Close it, or choose another name.")
     try:
-        with closing(sqlite3.connect(f"{sqlite_uri(target)}?immutable=1", uri=True)) as database:
+        with closing(sqlite3.connect(read_only_uri(target), uri=True)) as database:
             names = [name for (name,) in database.execute("SELECT table_name FROM gpkg_contents")]
             ours = any(
                 PROVENANCE_TAG in text for (text,) in database.execute("SELECT metadata FROM gpkg_metadata")

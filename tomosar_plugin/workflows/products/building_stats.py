@@ -17,7 +17,7 @@ from tomosar_plugin.io.atomic import check_output, staged_outputs
 from tomosar_plugin.io.clouds.geopackage import check_replaceable, stored
 from tomosar_plugin.io.clouds.point_tiles import Key, PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import NOISE, VEGETATION, CloudSource
-from tomosar_plugin.io.stack.terrain import Dem
+from tomosar_plugin.io.stack.terrain import Dem, implied_unit
 from tomosar_plugin.io.styles import VIRIDIS, check_style
 from tomosar_plugin.io.vectors.building_style import class_style, height_style
 from tomosar_plugin.io.vectors.cityjson import Block, write_cityjson
@@ -103,7 +103,8 @@ def building_stats(
     source.warn_if_views_mix(feedback)
     stack = _stack(source, feedback)
     with ExitStack() as opened:
-        ground = _Terrain(Dem(DemTerrain(terrain, dem_datum), opened), source) if terrain else None
+        surface = terrain and DemTerrain(terrain, dem_datum, implied_unit(terrain, dem_datum, feedback))
+        ground = _Terrain(Dem(surface, opened), source) if surface else None
         resources = opened.enter_context(
             reserve(target, "buildings", SERIES_NEEDS, feedback, threads=threads, memory_mb=memory_mb)
         )
