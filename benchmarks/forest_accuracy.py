@@ -1,9 +1,9 @@
 """The error of each forest method on simulated profiles, and the effect of the latent size.
 
-Usage: ``python -m benchmarks.forest_accuracy TRANSECT.mat [--latent] [--trainings N] [--steps N]``
+Usage: ``python -m benchmarks.forest_accuracy TRANSECT.mat [--latent | --real] [--trainings N] [--steps N]``
 
 The file gives kz as ``kz_sel``, (pixels, images). The pixels are simulated look by look, as the paper does,
-with no code in common with the networks' training.
+with no code in common with the networks' training. ``--real`` uses the file's own covariances, ``Rsp``.
 """
 
 import argparse
@@ -124,17 +124,46 @@ def compare_latent_sizes(kz: Floats, trainings: int, steps: int | None) -> None:
         print(f"| {size} | {np.mean(errors):.3f} | {np.std(errors, ddof=1):.3f} |", flush=True)
 
 
+def real_peaks(transect: Any, method: str, lift_m: float = 0, **options: Any) -> tuple[Floats, Floats, float]:
+    """Return the strongest heights below 5 m and above 7 m, and the share of cells that peak in an end bin.
+
+    The forest is first lifted by `lift_m`, and the heights are given above its lifted ground.
+    """
+    kz, heights_m = transect["kz_sel"], HEIGHTS_M - lift_m
+    lifted = transect["Rsp"] * np.exp(1j * lift_m * (kz[:, :, None] - kz[:, None, :]))
+    power = ts.profiles(lifted, kz, HEIGHTS_M, method, threads=1, **options)
+    ground, canopy = (
+        heights_m[part][power[:, part].argmax(axis=1)] for part in (heights_m < 5, heights_m > 7)
+    )
+    return ground, canopy, float(np.isin(power.argmax(axis=1), [0, len(HEIGHTS_M) - 1]).mean())
+
+
+def compare_on_real_data(transect: Any, steps: int | None) -> None:
+    """Print how often each method finds the ground, which is at 0 m."""
+    print("| Method | Ground within 2 m | Sunk 3 m | Lifted 3 m | End bin | Medians |\n" + "|---" * 6 + "|")
+    for name in ("capon", "encoder-decoder", "correlation"):
+        method, options = (name, {}) if name == "capon" else ("forest-net", {"variant": name, "steps": steps})
+        peaks = [real_peaks(transect, method, lift_m, **options) for lift_m in (0, -3, 3)]
+        found = " | ".join(f"{np.mean(np.abs(each[0]) < 2):.0%}" for each in peaks)
+        ground, canopy, ends = peaks[0]
+        print(f"| {name} | {found} | {ends:.1%} | {np.median(ground):.1f}, {np.median(canopy):.1f} |")
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Print one of the two tables."""
+    """Print one of the three tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("transect", help="a MATLAB file with kz_sel")
     parser.add_argument("--latent", action="store_true", help="compare latent sizes in place of methods")
+    parser.add_argument("--real", action="store_true", help="compare methods on the real covariances")
     parser.add_argument("--trainings", type=int, default=20, help="for each latent size, 2 or more")
     parser.add_argument("--steps", type=int, help="of each training; the product's default if left out")
     given = parser.parse_args(arguments)
     logging.getLogger("tomosar_plugin").setLevel(logging.ERROR)
-    kz = loadmat(given.transect)["kz_sel"]
-    if given.latent:
+    transect = loadmat(given.transect)
+    kz = transect["kz_sel"]
+    if given.real:
+        compare_on_real_data(transect, given.steps)
+    elif given.latent:
         compare_latent_sizes(kz, given.trainings, given.steps)
     else:
         compare_methods(kz, given.steps)

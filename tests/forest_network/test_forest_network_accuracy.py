@@ -5,7 +5,7 @@ import pytest
 from scipy.io import loadmat
 
 import tomosar_plugin as ts
-from benchmarks.forest_accuracy import HEIGHTS_M, Case, simulate
+from benchmarks.forest_accuracy import HEIGHTS_M, Case, real_peaks, simulate
 
 PAPER, DEFAULT = {"variant": "encoder-decoder", "steps": 3000}, {}
 
@@ -32,7 +32,24 @@ def peaks_m(transect, options, low_m, high_m):
 
 def test_the_real_transect_shows_ground_and_canopy(transect):
     assert abs(np.median(peaks_m(transect, DEFAULT, -11, 5))) < 2
-    assert 10 <= np.median(peaks_m(transect, DEFAULT, 7, 31)) <= 18
+    canopy = peaks_m(transect, DEFAULT, 7, 31)
+    theirs = HEIGHTS_M[HEIGHTS_M > 7][transect["spec_wv"].real[HEIGHTS_M > 7].argmax(axis=0)]
+    assert np.median(canopy) == pytest.approx(np.median(theirs), abs=1)
+    # A profile that only falls from 7 m upwards has no canopy there.
+    assert 10 <= np.median(canopy[canopy > HEIGHTS_M[HEIGHTS_M > 7][0]]) <= 18
+
+
+def test_the_real_ground_is_found_as_often_as_by_capon_and_no_end_bin_peaks(transect):
+    ground, _, in_end_bins = real_peaks(transect, "forest-net")
+    assert np.mean(np.abs(ground) < 2) >= np.mean(np.abs(real_peaks(transect, "capon")[0]) < 2)
+    assert in_end_bins < 0.01
+
+
+@pytest.mark.parametrize("degrees", [15, 30])
+def test_residual_phase_puts_no_peak_in_an_end_bin(transect, degrees):
+    pixels = simulate(Case(phase_error_rad=np.radians(degrees)), transect["kz_sel"], seed=9)
+    power = ts.profiles(pixels.covariance, pixels.kz, HEIGHTS_M, "forest-net")
+    assert np.isin(power.argmax(axis=1), [0, 127]).mean() < 0.01
 
 
 def test_the_papers_network_finds_the_real_ground_in_near_range(transect):

@@ -7,9 +7,11 @@ from tomosar_plugin.forest.network import VARIANTS, EncoderDecoder
 from tomosar_plugin.forest.training_examples import (
     PRESETS,
     ForestGeometry,
+    disturbed,
     speckled,
     two_layers,
     varied_layers,
+    with_understorey,
 )
 
 KZ = np.array([[0, 0.1, 0.23, 0.31, 0.45]])
@@ -53,6 +55,20 @@ def test_varied_forests_have_one_to_three_layers_noise_and_decorrelation():
     assert set((forests.powers > 0).sum(axis=1)) == {1, 2, 3}
     assert 0.6 < forests.powers.sum(axis=1).min() < 0.75
     assert 0.7 <= forests.coherences.min() < 0.8
+
+
+@given(st.integers(0, 1000))
+def test_faults_leave_a_covariance_of_the_same_power_and_less_coherence(seed):
+    random, kz = np.random.default_rng(seed), np.repeat(KZ, 20, axis=0)
+    plain = varied_layers(PRESETS["mixed"], 20, random)
+    forests = with_understorey(plain, random)
+    np.testing.assert_allclose(forests.powers.sum(axis=1), plain.powers.sum(axis=1))
+    ideal = forests.covariance(kz)
+    spoilt = disturbed(ideal, kz, random)
+    np.testing.assert_allclose(spoilt, spoilt.conj().transpose(0, 2, 1), atol=1e-6)
+    np.testing.assert_allclose(np.einsum("pii->pi", spoilt), 1, atol=1e-6)
+    assert np.linalg.eigvalsh(spoilt).min() > 0
+    assert (np.abs(spoilt) < np.abs(ideal))[:, 0, 1:].all()
 
 
 @pytest.mark.parametrize("looks", [2, 20])

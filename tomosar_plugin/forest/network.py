@@ -18,9 +18,13 @@ from tomosar_plugin.forest.training_examples import (
     ForestGeometry,
     ForestRanges,
     Forests,
+    disturbed,
+    off_ground,
+    partly_faultless,
     preset_for,
     two_layers,
     varied_layers,
+    with_understorey,
 )
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.errors import InputError
@@ -38,15 +42,17 @@ OUTPUT_SUM = 32.0
 """What the output adds up to when all of a pixel's power is inside the heights. It keeps values near 1."""
 LATENT_SIZE = 5
 _LEAK = 0.1
+_LOADING = 0.001
 
 
 class ForestNet(Estimator):
     r"""A network that is trained on simulated forests of Gaussian layers, after :cite:t:`forest_net`.
 
-    .. math:: \hat p = f_\theta(C, k_z), \qquad \theta = \arg\min_\theta E \, \| f_\theta(C, k_z) - p \|_2^2
+    .. math:: \hat p = f_\theta(C, k_z), \qquad \theta = \arg\min_\theta E \, L(f_\theta(C, k_z), p)
 
     :math:`C` is a speckled covariance of the profile :math:`p`, and :math:`f` is one of the `VARIANTS`.
-    It gives the power of the layers in each height's bin, so that a profile adds up to about their total.
+    The loss :math:`L` is the squared error for the paper's, and else the Kullback-Leibler divergence.
+    The result is the power of the layers in each height's bin, and adds up to about their total.
     """
 
     name = "forest-net"
@@ -82,9 +88,10 @@ def variant_of(model: Model) -> "Variant":
     if model.training["variant"] not in VARIANTS:
         raise ValueError(f"its variant, {model.training['variant']!r}, is unknown")
     geometry = ForestGeometry.from_record(model.geometry)
-    variant = VARIANTS[model.training["variant"]](
-        geometry, int(model.training.get("latent_size", LATENT_SIZE))
-    )
+    kind = VARIANTS[model.training["variant"]]
+    if kind is CorrelationNetwork and not model.training.get("inverse"):
+        kind = _WithoutInverse
+    variant = kind(geometry, int(model.training.get("latent_size", LATENT_SIZE)))
     found = {name: values.shape for name, values in model.weights.items() if values.dtype == np.float32}
     if found != variant.shapes or len(found) != len(model.weights):
         raise ValueError("its weights do not fit its network")
@@ -108,12 +115,14 @@ class Variant(ABC):
 
     Attributes:
         name: The `variant` that users ask for.
+        loss_name: What its training minimises.
         whitening_floor: Training does not amplify components of the input below this share of the strongest.
         rate: The peak learning rate.
         usual_steps: The length of training for a small stack.
     """
 
     name: ClassVar[str]
+    loss_name: ClassVar[str]
     whitening_floor: ClassVar[float]
     rate: ClassVar[float]
     usual_steps: ClassVar[int]
@@ -137,6 +146,10 @@ class Variant(ABC):
         """Return forests to learn from."""
 
     @abstractmethod
+    def covariance(self, forests: Forests, kz: Floats, generator: np.random.Generator) -> Complexes:
+        """Return what a stack would measure of each, but for speckle."""
+
+    @abstractmethod
     def looks(self, usual: int, count: int, generator: np.random.Generator) -> Integers:
         """Return the number of looks of each."""
 
@@ -149,24 +162,22 @@ class Variant(ABC):
         """Return the profiles from the last layer's values."""
 
     @abstractmethod
-    def _through_activation(self, slopes: Floats, profiles: Floats) -> Floats:
-        """Return the slopes along the last layer's values, from those along the profiles."""
+    def _misfit(self, values: Floats, truth: Floats) -> tuple[float, Floats]:
+        """Return the loss of the last layer's values, and its slopes along them."""
 
     def outputs(self, weights: Weights, inputs: Floats) -> Floats:
         """Return the profiles, (pixels, heights)."""
         return self._activate(_forward(weights, inputs)[-1])
 
     def loss(self, weights: Weights, batch: Batch) -> float:
-        """Return the mean squared error."""
-        return float(np.mean((self.outputs(weights, batch[0]) - batch[1]) ** 2))
+        """Return the loss."""
+        return self._misfit(_forward(weights, batch[0])[-1], batch[1])[0]
 
     def gradients(self, weights: Weights, batch: Batch) -> tuple[float, Weights]:
-        """Return the mean squared error and its slopes."""
+        """Return the loss and its slopes."""
         values = _forward(weights, batch[0])
-        profiles = self._activate(values[-1])
-        errors = profiles - batch[1]
-        slopes = self._through_activation(errors * (2 / errors.size), profiles)
-        return float(np.vdot(errors, errors)) / errors.size, _backward(weights, values, slopes)
+        loss, slopes = self._misfit(values[-1], batch[1])
+        return loss, _backward(weights, values, slopes)
 
 
 class EncoderDecoder(Variant):
@@ -178,6 +189,7 @@ class EncoderDecoder(Variant):
     """
 
     name = "encoder-decoder"
+    loss_name = "Mean squared error of the profile"
     whitening_floor = 1e-4
     rate = 7e-3
     usual_steps = 12_000
@@ -197,6 +209,10 @@ class EncoderDecoder(Variant):
         """Return forests of two layers."""
         return two_layers(ranges, count, generator)
 
+    def covariance(self, forests: Forests, kz: Floats, generator: np.random.Generator) -> Complexes:
+        """Return the covariance of a faultless stack, as in the paper."""
+        return forests.covariance(kz)
+
     def looks(self, usual: int, count: int, generator: np.random.Generator) -> Integers:
         """Return the same looks for all."""
         return np.full(count, usual)
@@ -208,47 +224,83 @@ class EncoderDecoder(Variant):
     def _activate(self, values: Floats) -> Floats:
         return _leaky(values)
 
-    def _through_activation(self, slopes: Floats, profiles: Floats) -> Floats:
-        return _through_leaky(slopes, profiles)
+    def _misfit(self, values: Floats, truth: Floats) -> tuple[float, Floats]:
+        profiles = _leaky(values)
+        errors = profiles - truth
+        slopes = _through_leaky(errors * (2 / errors.size), profiles)
+        return float(np.vdot(errors, errors)) / errors.size, slopes
 
 
 class CorrelationNetwork(Variant):
     """Shares a pixel's power among the heights and a remainder, from its correlation matrix and its kz."""
 
     name = "correlation"
+    loss_name = "Divergence from the true profile"
     whitening_floor = 1e-2
     rate = 1e-2
     usual_steps = 12_000
+    _inverse = True
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The variant, and whether the inverse is among its inputs."""
+        return {**super().record, "inverse": self._inverse}
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each array of weights."""
-        return _weight_shapes([self.geometry.kz.shape[1] ** 2, 128, 128, 128, HEIGHTS + 1], biased=True)
+        inputs = self.geometry.kz.shape[1] ** 2 * (1 + self._inverse)
+        return _weight_shapes([inputs, 128, 128, 128, HEIGHTS + 1], biased=True)
 
     def forests(self, ranges: ForestRanges, count: int, generator: np.random.Generator) -> Forests:
-        """Return forests of one to three layers, with noise and decorrelation."""
-        return varied_layers(ranges, count, generator)
+        """Return forests of one to four layers, with noise, decorrelation and errors of the terrain."""
+        forests = with_understorey(varied_layers(ranges, count, generator), generator)
+        return partly_faultless(off_ground(forests, ranges, generator), generator)
+
+    def covariance(self, forests: Forests, kz: Floats, generator: np.random.Generator) -> Complexes:
+        """Return the covariance with the faults of a real stack, unless the forest is wholly coherent."""
+        ideal, faultless = forests.covariance(kz), (forests.coherences == 1).all(axis=1)
+        return np.where(faultless[:, None, None], ideal, disturbed(ideal, kz, generator))
 
     def looks(self, usual: int, count: int, generator: np.random.Generator) -> Integers:
         """Return half to twice the usual looks."""
         return np.asarray(np.ceil(usual * 2 ** generator.uniform(-1, 1, count)), int)
 
     def inputs(self, covariance: Complexes, kz: Floats) -> Floats:
-        """Return the correlations above the diagonal, and how kz differs from the scene's mean."""
-        pairs = correlation(covariance)[:, self._first, self._second]
+        """Return the correlations above the diagonal, how kz differs from the scene's mean, and the inverse.
+
+        The inverse brings out the small eigenvalues, which tell a thin layer from lost coherence.
+        """
+        matrices = correlation(covariance)
+        pairs = matrices[:, self._first, self._second]
         patterns = self.geometry.kz
         change = (kz - kz.mean(axis=1, keepdims=True) - patterns.mean(axis=0)) / patterns.std()
-        return np.hstack([pairs.real, pairs.imag, change], dtype=np.float32) * 2
+        parts = [pairs.real, pairs.imag, change]
+        if self._inverse:
+            inverse = np.linalg.inv(matrices + _LOADING * np.eye(kz.shape[1]))
+            partial = correlation(inverse)[:, self._first, self._second]
+            parts += [partial.real, partial.imag, np.log(np.abs(np.einsum("pii->pi", inverse))) / 4 - 0.5]
+        return np.hstack(parts, dtype=np.float32) * 2
 
     def _activate(self, values: Floats) -> Floats:
         # The floor keeps denormal numbers, which are very slow, out of the gradients.
         shares = np.exp(np.maximum(values - values.max(axis=1, keepdims=True), -25))
         return np.asarray(shares[:, :-1] * (OUTPUT_SUM / shares.sum(axis=1, keepdims=True)))
 
-    def _through_activation(self, slopes: Floats, profiles: Floats) -> Floats:
-        mean = np.einsum("ph,ph->p", slopes, profiles)[:, None] / OUTPUT_SUM
-        remainder = OUTPUT_SUM - profiles.sum(axis=1, keepdims=True)
-        return np.hstack([profiles * (slopes - mean), -remainder * mean])
+    def _misfit(self, values: Floats, truth: Floats) -> tuple[float, Floats]:
+        """Return the Kullback-Leibler divergence. A squared error would hardly train bins of little power."""
+        wanted = np.hstack([truth, OUTPUT_SUM - truth.sum(axis=1, keepdims=True)]) / OUTPUT_SUM
+        logs = values - values.max(axis=1, keepdims=True)
+        shares = np.exp(np.maximum(logs, -25))
+        total = shares.sum(axis=1, keepdims=True)
+        loss = np.vdot(wanted, np.log(np.maximum(wanted, 1e-12)) - logs + np.log(total))
+        return float(loss) / len(values), (shares / total - wanted) / len(values)
+
+
+class _WithoutInverse(CorrelationNetwork):
+    """The correlation network of models whose record names no `inverse`."""
+
+    _inverse = False
 
 
 VARIANTS: dict[str, type[Variant]] = {each.name: each for each in (CorrelationNetwork, EncoderDecoder)}

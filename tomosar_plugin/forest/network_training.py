@@ -17,6 +17,8 @@ USUAL_LOOKS = 100
 _BATCH, _HELD_OUT, _MOST_EXAMPLES = 128, 2048, 131_072
 _MATRIX_ENTRIES, _ENTRIES_AT_ONCE = 30_000_000, 100_000
 _MOST_WHITENED = 256
+_RECIPE = 2
+"""Raise it when the examples or the loss change, so that the cache does not serve an older model."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class TrainingPlan:
         """All but the geometry, as JSON values."""
         ranges = {name: list(ends) for name, ends in asdict(self.ranges).items()}
         rest = {"ranges": ranges, "looks": self.looks, "steps": self.steps, "seed": self.seed}
-        return self.variant.record | rest
+        return self.variant.record | rest | {"recipe": _RECIPE}
 
     def trained(self, feedback: Feedback) -> Model:
         """Return the model."""
@@ -79,7 +81,8 @@ class TrainingPlan:
             forests, kz = variant.forests(self.ranges, size, random), geometry.draw_kz(size, random)
             # A thinner layer could fall between two heights.
             forests = forests._replace(widths_m=np.maximum(forests.widths_m, 0.6 * geometry.step_m))
-            covariance = speckled(forests.covariance(kz), variant.looks(self.looks, size, random), random)
+            expected = variant.covariance(forests, kz, random)
+            covariance = speckled(expected, variant.looks(self.looks, size, random), random)
             inputs[first : first + size] = variant.inputs(covariance, kz)
             profiles[first : first + size] = forests.profiles(geometry.heights_m)
         profiles *= geometry.step_m * OUTPUT_SUM

@@ -20,6 +20,11 @@ _LIMITS = {"ground_width_m": (0, 1000), "canopy_width_m": (0, 1000), "ground_sha
 _LAYER_ODDS = (0.15, 0.55, 0.3)
 _SIGNAL_TO_NOISE_DB = (3.0, 30.0)
 _MOST_CANOPY_LOSS, _MOST_GROUND_LOSS = 0.3, 0.1
+_MOST_PHASE_RAD = math.radians(25)
+_MOST_TRACK_LOSS, _MOST_TIME_LOSS = 0.3, 0.5
+_MOST_BASELINE_LOSS = 0.4
+"""The longest baseline over the critical one."""
+_FAULT_ODDS, _OFF_GROUND_ODDS, _UNDERSTOREY_ODDS, _FAULTLESS_ODDS = 0.5, 0.1, 0.5, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,19 +222,78 @@ def two_layers(ranges: ForestRanges, count: int, generator: np.random.Generator)
 
 
 def varied_layers(ranges: ForestRanges, count: int, generator: np.random.Generator) -> Forests:
-    """Return forests of one to three layers, with thermal noise and temporal decorrelation."""
+    """Return forests of one to three layers, with thermal noise and temporal decorrelation.
+
+    The ground's height is triangular over its range, since small errors of a terrain model are the commonest.
+    """
     first, second = two_layers(ranges, count, generator), two_layers(ranges, count, generator)
     layers = generator.choice([1, 2, 3], count, p=_LAYER_ODDS)
     ground = np.where(layers == 1, generator.random(count) < 0.6, first.powers[:, 0])
     third = (1 - ground) * np.where(layers == 3, generator.uniform(0.2, 0.5, count), 0)
     signal = 1 / (1 + 10 ** (-generator.uniform(*_SIGNAL_TO_NOISE_DB, (count, 1)) / 10))
     loss = generator.random((count, 1)) ** 2 * [_MOST_GROUND_LOSS, _MOST_CANOPY_LOSS, _MOST_CANOPY_LOSS]
+    ground_m = (first.centres_m[:, 0] + second.centres_m[:, 0]) / 2
     return Forests(
-        np.column_stack([first.centres_m, second.centres_m[:, 1]]),
+        np.column_stack([ground_m, first.centres_m[:, 1], second.centres_m[:, 1]]),
         np.column_stack([first.widths_m, second.widths_m[:, 1]]),
         np.column_stack([ground, 1 - ground - third, third]) * signal,
         1 - loss,
     )
+
+
+def with_understorey(forests: Forests, generator: np.random.Generator) -> Forests:
+    """Return the forests with a further layer in some: trunks and undergrowth, from the ground upwards."""
+    count, ground_m = len(forests.centres_m), forests.centres_m[:, 0]
+    rise_m = np.maximum(forests.centres_m[:, 1] - ground_m, 0) * generator.uniform(0.1, 0.6, count)
+    share = generator.uniform(0, 0.7, count) * (generator.random(count) < _UNDERSTOREY_ODDS)
+    ground, crowns = forests.powers[:, 0], forests.powers[:, 1:]
+    return Forests(
+        np.column_stack([forests.centres_m, ground_m + rise_m]),
+        np.column_stack([forests.widths_m, np.maximum(rise_m / 2, forests.widths_m[:, 0])]),
+        np.column_stack([ground, crowns * (1 - share[:, None]), crowns.sum(axis=1) * share]),
+        np.column_stack([forests.coherences, forests.coherences[:, 1]]),
+    )
+
+
+def off_ground(forests: Forests, ranges: ForestRanges, generator: np.random.Generator) -> Forests:
+    """Return the forests with some lifted or sunk whole, as by an error of the terrain model."""
+    shape, (low, high) = (len(forests.centres_m), 1), ranges.ground_m
+    shift = generator.normal(0, (high - low) / 2, shape) * (generator.random(shape) < _OFF_GROUND_ODDS)
+    return forests._replace(centres_m=forests.centres_m + shift)
+
+
+def partly_faultless(forests: Forests, generator: np.random.Generator) -> Forests:
+    """Return the forests with some free of noise and decorrelation, so that good data keeps its sharpness."""
+    chosen = generator.random((len(forests.powers), 1)) < _FAULTLESS_ODDS
+    return forests._replace(
+        powers=forests.powers / np.where(chosen, forests.powers.sum(axis=1, keepdims=True), 1),
+        coherences=np.where(chosen, 1, forests.coherences),
+    )
+
+
+def disturbed(covariance: Complexes, kz: Floats, generator: np.random.Generator) -> Complexes:
+    """Return covariances with the faults of real stacks, which keep each image's power.
+
+    These are the phase that calibration leaves, and coherence lost by single tracks, with the time between
+    tracks, and with their baseline. A pixel has any mix of them.
+    """
+
+    def severity(most: float) -> Floats:
+        shape = (len(kz), 1)
+        return np.asarray(most * generator.random(shape) ** 2 * (generator.random(shape) < _FAULT_ODDS))
+
+    def gaps(values: Floats) -> Floats:
+        return np.asarray(np.abs(values[:, :, None] - values[:, None, :]))
+
+    phases = severity(_MOST_PHASE_RAD) * generator.standard_normal(kz.shape)
+    tracks = np.sqrt(1 - severity(_MOST_TRACK_LOSS) * generator.random(kz.shape)) * np.exp(1j * phases)
+    factors = tracks[:, :, None] * tracks.conj()[:, None, :]
+    baselines = kz / np.maximum(np.ptp(kz, axis=1), 1e-9)[:, None]
+    # Aircraft and drifting orbits often take their tracks in the order of the baselines.
+    times = np.where(generator.random((len(kz), 1)) < 0.5, baselines, generator.random(kz.shape))
+    factors *= np.exp(-gaps(severity(_MOST_TIME_LOSS) * times))
+    factors *= 1 - gaps(generator.uniform(0, _MOST_BASELINE_LOSS, (len(kz), 1)) * baselines)
+    return np.asarray(covariance * np.where(np.eye(kz.shape[1], dtype=bool), 1, factors))
 
 
 def speckled(covariance: Complexes, looks: Integers, generator: np.random.Generator) -> Complexes:

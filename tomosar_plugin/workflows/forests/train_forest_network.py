@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tomosar_plugin.forest.network import ForestNet
+from tomosar_plugin.forest.network import ForestNet, variant_of
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.settings import check_number
@@ -74,4 +74,4 @@ def train_forest_network(
         f"{model.method} ({model.training['variant']}): {kz_samples.shape[1]} images, "
         f"heights of {heights[0]:g} to {heights[-1]:g} m"
     )
-    return outputs.write(model, title, "Mean squared error of the profile", feedback)
+    return outputs.write(model, title, variant_of(model).loss_name, feedback)
