@@ -69,7 +69,8 @@ FOLDER = _Source(
     "FOLDER",
     tr("Or stack folder"),
     tr(
-        "A folder of OPERA CSLC-S1 or NISAR GSLC files or of GAMMA RSLCs, SNAP's export for StaMPS, or "
+        "A folder of OPERA CSLC-S1 or NISAR GSLC files, of BIOMASS L1c passes or of GAMMA RSLCs, "
+        "SNAP's export for StaMPS, or "
         "ISCE2's merged folder. Of several bursts or frames, the area of interest chooses one."
     ),
     folder=True,
@@ -138,7 +139,7 @@ class ImportStack(Tool):
     about = (
         tr(
             "Makes a stack layer, which the other tools take, from a stack of SNAP, GAMMA, ISCE2 or MiaplPy, "
-            "or from downloads of OPERA CSLC-S1 or NISAR GSLC."
+            "or from downloads of OPERA CSLC-S1, NISAR GSLC or BIOMASS L1c."
         ),
         tr(
             "Baselines come from the product's orbits. The flat-earth and terrain phase are removed where "

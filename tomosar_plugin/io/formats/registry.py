@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from tomosar_plugin.io.formats.biomass.product import BIOMASS
 from tomosar_plugin.io.formats.gamma.product import GAMMA
 from tomosar_plugin.io.formats.geocoded.nisar import NISAR
 from tomosar_plugin.io.formats.geocoded.opera import OPERA
@@ -14,7 +15,7 @@ from tomosar_plugin.io.stack.assembly import Product, with_reversed_baselines
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 
-FORMATS: list[StackFormat] = [SNAP, ISCE2, OPERA, NISAR, MIAPLPY, GAMMA]
+FORMATS: list[StackFormat] = [BIOMASS, SNAP, ISCE2, OPERA, NISAR, MIAPLPY, GAMMA]
 """The first that recognises a source reads it."""
 
 

@@ -1,0 +1,1 @@
+"""ESA BIOMASS L1c (STA) stacks: a folder for each pass."""
