@@ -66,7 +66,9 @@ class Scene:
         """Return each pass's flattening screen, SKP screen and kz, (passes, lines, samples)."""
         lines, samples = np.meshgrid(lines, samples, indexing="ij")
         sensors = np.array([self.sensor(lines * _LINE_S, baseline_m) for baseline_m in _BASELINES_M])
-        ranges_m = np.array([np.linalg.norm(sensors - self.point(lines, samples, z), axis=1) for z in (0, 30)])
+        ranges_m = np.array(
+            [np.linalg.norm(sensors - self.point(lines, samples, z), axis=1) for z in (0, 30)]
+        )
         ground, raised = 4 * np.pi * _CARRIER_HZ / _LIGHT * (ranges_m - ranges_m[:, [PRIMARY]])
         skp = np.multiply.outer(np.array([2, -3, 1, 0, -2, 4, 3]), 1 + np.sin(lines / 200 + samples / 60))
         return ground, skp, (ground - raised) / 30

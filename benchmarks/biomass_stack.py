@@ -1,4 +1,4 @@
-"""Time and peak memory of a BIOMASS stack from import to height map: ``python -m benchmarks.biomass_stack``."""
+"""Time and peak memory from BIOMASS import to height map: ``python -m benchmarks.biomass_stack``."""
 
 import argparse
 import tempfile

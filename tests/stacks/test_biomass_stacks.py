@@ -138,7 +138,9 @@ def test_a_missing_pass_is_named(tmp_path, passes):
 def unknown_codec(folder):
     """GDAL fails on a compression that it does not know as on one that it was built without."""
     path, tag = only(folder, "*_abs.tiff"), struct.pack("<HHI", 259, 3, 1)
-    path.write_bytes(path.read_bytes().replace(tag + struct.pack("<H", 34887), tag + struct.pack("<H", 34886)))
+    path.write_bytes(
+        path.read_bytes().replace(tag + struct.pack("<H", 34887), tag + struct.pack("<H", 34886))
+    )
 
 
 @pytest.mark.parametrize(

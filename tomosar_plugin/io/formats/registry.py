@@ -15,7 +15,7 @@ from tomosar_plugin.io.stack.assembly import Product, with_reversed_baselines
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 
-FORMATS: list[StackFormat] = [BIOMASS, SNAP, ISCE2, OPERA, NISAR, MIAPLPY, GAMMA]
+FORMATS: list[StackFormat] = [SNAP, ISCE2, OPERA, NISAR, BIOMASS, MIAPLPY, GAMMA]
 """The first that recognises a source reads it."""
 
 
