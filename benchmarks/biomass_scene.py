@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement  # nosec B405
 
-import h5py
+import h5py  # type: ignore[import-untyped]
 import numpy as np
 from osgeo import gdal
 from pyproj import Transformer
