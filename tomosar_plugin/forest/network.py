@@ -277,7 +277,7 @@ class CorrelationNetwork(Variant):
         change = (kz - kz.mean(axis=1, keepdims=True) - patterns.mean(axis=0)) / patterns.std()
         parts = [pairs.real, pairs.imag, change]
         if self._inverse:
-            inverse = np.linalg.inv(matrices + _LOADING * np.eye(kz.shape[1]))
+            inverse = np.asarray(np.linalg.inv(matrices + _LOADING * np.eye(kz.shape[1])), complex)
             partial = correlation(inverse)[:, self._first, self._second]
             parts += [partial.real, partial.imag, np.log(np.abs(np.einsum("pii->pi", inverse))) / 4 - 0.5]
         return np.hstack(parts, dtype=np.float32) * 2
