@@ -47,7 +47,9 @@ _CLEAR = 12.0
 """The gain in a window's log-likelihood, over that of white clutter, that chance does not reach."""
 
 _SCATTERED_CELLS = 0.25
-_FEW = 0.15
+"""The median of best fits that scatter by more in height is not the ground."""
+_FEW = 0.13
+"""A cell is bare if a smaller share of its pixels clearly fits a scatterer."""
 _CLEAR_OVERALL, _MOSTLY = 25.0, 0.6
 """The same for all the pixels together, and the share of their windows that must agree."""
 
@@ -130,7 +132,7 @@ def estimate_clutter(
     times = np.geomspace(step, max(float(np.ptp(dates)) / 2, 4 * step), _TIMES)
     medians = _medians(np.nan_to_num(fits[0].positions[:, 0]), neighbours.cells)
     strong = fits[0].misfit < space.images * np.exp(-1.5 * _price(space) / space.images)
-    bare = np.bincount(neighbours.cells, strong - _FEW / 3) < 0
+    bare = np.bincount(neighbours.cells, strong - _FEW) < 0
     scatter_m = _medians(
         np.abs(np.nan_to_num(fits[0].positions[:, 0, :1]) - medians[:, :1]), neighbours.cells
     )
@@ -147,11 +149,7 @@ def estimate_clutter(
     share, time = np.array(_SCOUTS).T
     scouted = likelihood.of(_SHARES[share], times[time])
     # Where hardly a pixel fits a scatterer, there are no faint ones to give the benefit of the doubt.
-    quiet = (
-        np.mean(fits[0].misfit < space.images * np.exp(-_price(space) / space.images)) < _FEW
-        and bare.mean() > _MOSTLY
-    )
-    faint = quiet and scouted.likely.sum(axis=0).max() > _CLEAR_OVERALL
+    faint = bare.mean() > _MOSTLY and scouted.likely.sum(axis=0).max() > _CLEAR_OVERALL
     if not faint and neighbours.sums(scouted.sure).max() < _CLEAR / 2:
         return None
 
