@@ -64,6 +64,13 @@ SETTINGS: dict[str, Parameter] = {
         decimals=1,
         advanced=True,
     ),
+    "crown_taper": Switch(
+        "CROWN_TAPER",
+        tr("Allow for tapering crowns"),
+        tr("Raises the canopy top by as much as the profile fades more slowly than the method's blur explains."),
+        default=True,
+        advanced=True,
+    ),
     "ground_tolerance_m": Number(
         "GROUND_TOLERANCE",
         tr("Ground's distance from the DEM (m)"),
@@ -91,6 +98,7 @@ MAPS = {
     "ground_height": tr("Ground height"),
     "canopy_top": tr("Canopy top"),
     "ground_to_volume": tr("Ground-to-volume ratio"),
+    "forest_height_std": tr("Standard error of the forest height"),
     "forest_height": tr("Forest height"),
 }
 """Titles by the maps' names in the library. In capitals, those are also the names of the results."""

@@ -12,6 +12,9 @@ from tomosar_plugin.records.feedback import Feedback, WarnOnce
 from tomosar_plugin.records.settings import Option, checked_options
 from tomosar_plugin.signal.covariance import mean_power
 
+_EDGE_DEPTH_CELLS, _EDGE_NOISE = 1.5, 0.1
+"""A usual canopy: its depth in resolution cells, and its share of noise and decorrelation."""
+
 
 class Estimator(ABC):
     """Turns covariance matrices into power by height. Threads may share one.
@@ -63,6 +66,14 @@ class Estimator(ABC):
         if valid.any():
             result[valid] = self._scaled_profiles(covariance[valid], kz[valid], power[valid])
         return result
+
+    def edge_profile(self, kz: Floats) -> Floats:
+        """Return the profile, (1, heights), of an even layer with a sharp top, for one kz, (images,)."""
+        span_m = float(np.ptp(self.heights_m))
+        depth_m = min(_EDGE_DEPTH_CELLS * 2 * np.pi / np.ptp(kz), span_m / 3)
+        middle_m, apart = self.heights_m[0] + 0.4 * span_m, kz[:, None] - kz
+        layer = np.exp(1j * apart * middle_m) * np.sinc(apart * depth_m / (2 * np.pi))
+        return self.profiles((layer + _EDGE_NOISE * np.eye(len(kz)))[None], kz[None])
 
     @abstractmethod
     def unit_profiles(self, covariance: Complexes, kz: Floats) -> Floats:

@@ -15,6 +15,8 @@ from tomosar_plugin.records.errors import InputError
 
 _LOADING = 1e-4
 """Of the mean diagonal. It keeps a repeated polarisation, as HV and VH are, from being a singular one."""
+_SIGNAL_LEVEL = 0.3
+"""Of the mean power. Directions with much less than this hold little but noise."""
 _LEAST_CONTRAST = 1e-3
 _CLEARLY_MORE_COHERENT = 1.15
 _SQUARINGS = 6
@@ -67,8 +69,7 @@ def _split(covariance: Complexes, kz: Floats) -> tuple[Complexes, Complexes, Fla
     blocks = covariance.reshape(cells, count, images, count, images).swapaxes(2, 3)
     signature = np.einsum("cpqii->cpq", blocks) / images
     mean, difference, contrast, root = _line(blocks.reshape(cells, count**2, images**2), signature, images)
-    whitener = _inverse_root(mean)[1]
-    spread = np.linalg.eigvalsh(whitener @ difference @ _adjoint(whitener))[:, [0, -1]]
+    spread = _extreme_ratios(difference, mean)
     inner = np.linalg.eigvalsh(contrast)[:, [-1, 0]]
     valid = (spread[:, 0] < -_LEAST_CONTRAST) & (spread[:, 1] > _LEAST_CONTRAST)
     outer = -1 / np.where(valid[:, None], spread, np.array([-1, 1], np.float32))
@@ -78,8 +79,25 @@ def _split(covariance: Complexes, kz: Floats) -> tuple[Complexes, Complexes, Fla
     at_ground, at_volume = outer[cell, side], inner[cell, 1 - side]
     at_data = np.einsum("cpq,cpq->c", root @ contrast, root.conj()).real / count
     share = ((at_data - at_volume) / (at_ground - at_volume)).clip(1e-3, 1 - 1e-3)
-    volume = mean + at_volume[:, None, None] * difference
-    return _with_power(ends[cell, side], share), _with_power(volume, 1 - share), valid
+    volume = _definite(mean + at_volume[:, None, None] * difference)
+    return _with_power(_definite(ends[cell, side]), share), _with_power(volume, 1 - share), valid
+
+
+def _extreme_ratios(difference: Complexes, mean: Complexes) -> Floats:
+    """Return the least and the greatest of ``v^H D v / v^H M v``, over directions that hold signal.
+
+    Over all directions, as in the paper, those of noise alone end the line well short of the ground.
+    """
+    whitener = _inverse_root(mean + _SIGNAL_LEVEL * np.eye(mean.shape[1], dtype=np.float32))[1]
+    ratios, vectors = np.linalg.eigh(whitener @ difference @ _adjoint(whitener))
+    lengths = (abs(_adjoint(whitener) @ vectors[:, :, [0, -1]]) ** 2).sum(axis=1)
+    return np.asarray(ratios[:, [0, -1]] / np.maximum(1 - _SIGNAL_LEVEL * lengths, _LOADING))
+
+
+def _definite(matrices: Complexes) -> Complexes:
+    """Return the nearest matrices without a negative eigenvalue."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * np.maximum(values, _LOADING)[:, None]) @ _adjoint(vectors))
 
 
 def _line(rows: Complexes, signature: Complexes, images: int) -> tuple[Complexes, ...]:

@@ -17,7 +17,7 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.simulation.building import Building
 from tomosar_plugin.simulation.city_imaging import CityImager, ImagedTile
-from tomosar_plugin.simulation.demo_forest import TRUTHS, DemoForest
+from tomosar_plugin.simulation.demo_forest import POLARISATIONS, TRUTHS, DemoForest
 
 _DEM_POST_M, _DEM_MARGIN_POSTS = 10.0, 3
 _LINES_AT_ONCE = 2000
@@ -44,7 +44,9 @@ _TRUTH_FORMATS = {
 _TRUTH_LINE = ",".join(_TRUTH_FORMATS.values()) + "\n"
 
 TRACKS, KZ, DEM = "tracks.tif", "kz.tif", "dem.tif"
-FOREST_FILES = (TRACKS, KZ, DEM, *(f"true_{name}.tif" for name in TRUTHS))
+POLARISED_TRACKS = {name: f"tracks_{name}.tif" for name in POLARISATIONS}
+_BESIDE_TRACKS = (KZ, DEM, *(f"true_{name}.tif" for name in TRUTHS))
+FOREST_FILES = (TRACKS, *POLARISED_TRACKS.values(), *_BESIDE_TRACKS)
 
 
 @dataclass(frozen=True)
@@ -185,11 +187,12 @@ def write_forest(
     tiles: Iterable[tuple[Window, tuple[Complexes, Floats]]],
     provenance: str,
 ) -> None:
-    """Make the folder and write `FOREST_FILES`, tile by tile, all on the images' grid."""
+    """Make the folder and write the tracks, kz, DEM and truth, tile by tile, all on the images' grid."""
     folder.mkdir()
     bands = tuple(f"track {number + 1}" for number in range(images))
     tracks = replace(forest.layout, bands=bands, tags={PROVENANCE_TAG: provenance})
-    layouts = [tracks, replace(tracks, dtype="float32", unit="rad/m")]
+    names = list(POLARISED_TRACKS.values()) if forest.polarimetric else [TRACKS]
+    layouts = [*[tracks] * len(names), replace(tracks, dtype="float32", unit="rad/m")]
     layouts += [
         replace(tracks, dtype="float32", bands=(name,), unit=unit, nodata=NODATA)
         for name, unit in {"ellipsoidal_height": "m", **TRUTHS}.items()
@@ -197,11 +200,11 @@ def write_forest(
     with ExitStack() as opened:
         writers = [
             opened.enter_context(RasterWriter(folder / name, layout, None))
-            for name, layout in zip(FOREST_FILES, layouts, strict=True)
+            for name, layout in zip([*names, *_BESIDE_TRACKS], layouts, strict=True)
         ]
         for window, (samples, kz) in tiles:
             places = forest.places(window)
             maps = np.nan_to_num([forest.dem_m(*places), *forest.truth(*places).values()], nan=NODATA)
-            for writer, values in zip(writers, [samples, kz, *maps[:, None]], strict=True):
+            for writer, values in zip(writers, [*np.split(samples, len(names)), kz, *maps[:, None]], strict=True):
                 for band, image in enumerate(values, 1):
                     writer.write(image, window, band)

@@ -32,6 +32,11 @@ _NOISE_POWER = 0.05
 _KZ_SPACING = 0.085
 """Between tracks in the middle of the swath, in rad/m: an ambiguity height of 74 m."""
 _LAYERS, _WAVES = 24, 8
+POLARISATIONS = ("HH", "HV", "VV")
+_GROUND_MIX = np.linalg.cholesky([[1, 0, -0.4 + 0.2j], [0, 0.03, 0], [-0.4 - 0.2j, 0, 0.6]])
+_CROWN_MIX = np.linalg.cholesky([[1, 0, 1 / 3], [0, 1 / 3, 0], [1 / 3, 0, 1]])
+"""Roots of the polarisations' covariance: a double bounce, and a cloud of thin branches at all angles."""
+_SCREEN_RAD, _SCREEN_M = 1.2, 400.0
 
 
 class DemoForest:
@@ -39,11 +44,15 @@ class DemoForest:
 
     Attributes:
         layout: The images' grid.
+        polarimetric: Whether it is seen in all `POLARISATIONS`.
+        raw: Whether each track has a smooth phase screen, as errors in its path leave.
+        taper: The share of a crown's depth over which it thins out towards its top.
     """
 
     def __init__(
-        self, blocks: int, seed: int, crs: CRS, centre: tuple[float, float], viewing: Viewing, images: int
+        self, blocks: int, seed: int, crs: CRS, centre: tuple[float, float], viewing: Viewing, images: int, *, polarimetric: bool = False, raw: bool = False, taper: float = 0.0
     ) -> None:
+        self.polarimetric, self.raw, self.taper = polarimetric, raw, taper
         self._seed, self._viewing, self.size_m = seed, viewing, blocks * BLOCK_M
         to_map = Transformer.from_crs("EPSG:4326", crs, always_xy=True)
         origin_m, side = np.round(to_map.transform(*centre)), round(self.size_m / PIXEL_M)
@@ -53,6 +62,8 @@ class DemoForest:
         )
         generator = np.random.default_rng([seed, 0])
         self._waves = generator.random((4, 3, _WAVES))
+        screens = np.random.default_rng([seed, 2]).random((images, 3, _WAVES))
+        self._waves = np.concatenate([self._waves, screens])
         east, north = np.subtract(to_map.transform(centre[0], centre[1] + 1e-3), to_map.transform(*centre))
         turn_deg = viewing.heading_deg + (90 if viewing.look_side == "right" else -90)
         look = math.radians(turn_deg) + math.atan2(east, north)
@@ -78,6 +89,7 @@ class DemoForest:
         """Return a window's flattened samples and kz, each (images, rows, columns).
 
         A pixel sums the ground and thin layers of crown on its range circle, each with its own speckle.
+        The samples of further polarisations follow as further images.
         """
         generator = np.random.default_rng([self._seed, 1, window.row, window.column])
         east_m, north_m = self.places(window)
@@ -88,12 +100,18 @@ class DemoForest:
             parts = generator.standard_normal((2, *shape, *window.shape))
             return np.asarray((parts[0] + 1j * parts[1]) * np.sqrt(power / 2))
 
-        samples = speckle(_NOISE_POWER, len(flat))
+        count = len(POLARISATIONS) if self.polarimetric else 1
+        samples = speckle(_NOISE_POWER, count, len(flat))
         for layer in range(-1, _LAYERS):
             feedback.check()
             height_m, power = self._ground(pixels) if layer < 0 else self._crown(pixels, layer, generator)
             phase = (self._phases(pixels, height_m) - flat).astype(np.float32)
-            samples += speckle(power) * (np.cos(phase) + 1j * np.sin(phase))
+            mix = (_GROUND_MIX if layer < 0 else _CROWN_MIX)[:count, :count]
+            echoes = np.einsum("pq,qrc->prc", mix, speckle(power, count))
+            samples += echoes[:, None] * (np.cos(phase) + 1j * np.sin(phase))
+        for track in range(1, len(flat)) if self.raw else ():
+            samples[:, track] *= np.exp(1j * _SCREEN_RAD * self._field(4 + track, east_m, north_m, _SCREEN_M))
+        samples = samples.reshape(-1, *window.shape)
         rates = self._phases(pixels, 0.5) - self._phases(pixels, -0.5)
         return samples.astype(np.complex64), (rates - rates[0]).astype(np.float32)
 
@@ -162,6 +180,10 @@ class DemoForest:
             2 * _EXTINCTION_DB_M * math.log(10) / 10 / math.cos(math.radians(self._viewing.incidence_deg))
         )
         density = fading * np.exp(-fading * depth_m) / -np.expm1(-fading * crown_m)
+        if self.taper:
+            thinning = fading * crown_m * self.taper
+            lost = (1 + np.expm1(-thinning) / thinning) / -np.expm1(-fading * crown_m)
+            density *= np.minimum(depth_m / (self.taper * crown_m), 1) / (1 - lost)
         return height_m, np.where(
             (trees_m > 0) & (depth_m > 0) & (depth_m < crown_m), density * thickness_m, 0
         )

@@ -30,6 +30,7 @@ FOREST_MAPS = {
     "ground_height": ("Ground height", "m", RED_TO_BLUE[::-1]),
     "canopy_top": ("Canopy top", "m", VIRIDIS),
     "ground_to_volume": ("Ground-to-volume ratio", "dB", _GREEN_TO_BROWN),
+    "forest_height_std": ("Standard error of the forest height", "m", MAGMA),
     "forest_height": ("Forest height", "m", _GREENS),
 }
 """Title, unit and colours, by the attribute of `ForestHeights`."""

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,21 @@ from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.window import Window
 
 _REACH_CELLS = 3
+
+
+@dataclass(frozen=True)
+class ForestProfiles(PlacedProfiles):
+    """Profiles with what the heights need besides. Where the volume is apart, `power` is the ground's.
+
+    Attributes:
+        volume: float32, (profiles, heights), or (profiles, 0) if it is not apart.
+        resolution_m: The Rayleigh resolution, (profiles,).
+        ratio_db: The ground's power over the volume's, (profiles,). 0 if they are not apart.
+    """
+
+    volume: Floats
+    resolution_m: Floats
+    ratio_db: Floats
 
 
 class ProfileStore:
@@ -49,17 +65,23 @@ class ProfileStore:
         west, south, east, north = self._feet.ravel().tolist()
         return CellGrid.around((west, south, east, north), cell_size)
 
-    def columns(self, grid: CellGrid, block: Window) -> Columns:
-        """Return a block of the cube."""
-        padded = Window(block.row - 1, block.column - 1, block.rows + 2, block.columns + 2)
-        near = self._near(grid, padded)
-        feet = ((paths, stored["surface_m"]) for paths, stored in self._opened(near, grid, padded))
-        terrain_m = terrain_cells(feet, padded.shape)
+    def columns(self, grid: CellGrid, block: Window, part: str = "power") -> Columns:
+        """Return a block of the cube of `part`, which is ``power`` or ``volume``."""
+        padded = _padded(block)
+        near, terrain_m = self._near(grid, padded), self._at_feet(grid, padded, "surface_m")
         patches = (
-            (paths, stored["surface_m"], stored["power"], stored["faults"])
+            (paths, stored["surface_m"], stored[part], stored["faults"])
             for paths, stored in self._opened(near, grid, padded)
         )
         return upright_columns(patches, terrain_m, self._heights_m)
+
+    def cells(self, grid: CellGrid, block: Window, part: str) -> Floats:
+        """Return a block's map of a value that each profile has one of."""
+        return self._at_feet(grid, _padded(block), part)[1:-1, 1:-1]
+
+    def _at_feet(self, grid: CellGrid, block: Window, part: str) -> Floats:
+        opened = self._opened(self._near(grid, block), grid, block)
+        return terrain_cells(((paths, stored[part]) for paths, stored in opened), block.shape)
 
     def _near(self, grid: CellGrid, block: Window) -> list[tuple[int, int]]:
         """Return the corners of the patches that reach a block."""
@@ -84,3 +106,7 @@ class ProfileStore:
 
     def _file(self, corner: tuple[int, int]) -> Path:
         return self._folder / f"{corner[0]}_{corner[1]}.npz"
+
+
+def _padded(block: Window) -> Window:
+    return Window(block.row - 1, block.column - 1, block.rows + 2, block.columns + 2)

@@ -9,16 +9,18 @@ from functools import cached_property
 import numpy as np
 
 from tomosar_plugin.forest.screening import incoherent, layer_outside, pixels_per_look
-from tomosar_plugin.geometry.voxels import INCOHERENT, LAYER_OUTSIDE, PlacedProfiles
+from tomosar_plugin.forest.skp import split_ground_and_volume
+from tomosar_plugin.geometry.voxels import INCOHERENT, LAYER_OUTSIDE
 from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
+from tomosar_plugin.io.maps.profile_store import ForestProfiles
 from tomosar_plugin.io.rasters.raster import BLOCK
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, WarnOnce
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.signal.covariance import window_covariance
+from tomosar_plugin.signal.covariance import mean_power, window_covariance
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
 from tomosar_plugin.workflows.forests.tomogram_plan import Sampling
 from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
@@ -27,7 +29,8 @@ from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
 PATCH = 64
 """The side of the blocks of pixels, fixed in the whole image, whose profiles are estimated together."""
 
-_PARTS = tuple(field.name for field in fields(PlacedProfiles))
+_PARTS = tuple(field.name for field in fields(ForestProfiles))
+_LEAST_KZ_SPREAD = 1e-6
 _MANY_TILES = 16
 """With fewer, timing a whole patch would add much to the run."""
 
@@ -35,9 +38,10 @@ _MANY_TILES = 16
 def tomogram_needs(stack: Stack, tile_size: int, heights: int) -> Needs:
     """Return the memory that `tomogram` takes for so many heights: a tile or cube blocks on each thread."""
     pixels = min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
-    tile_mb = pixels * (48 * stack.image_count + 12 * heights) / MB
-    block_mb = 4 * BLOCK**2 * heights / MB
-    return reading_needs(stack, 300 + block_mb, 60 + max(tile_mb + stack.image_count**2 / 8, 4 * block_mb))
+    channels, parts = stack.image_count * (1 + len(stack.other_images)), 1 + bool(stack.other_images)
+    tile_mb = pixels * (48 * channels + 12 * heights * parts) / MB
+    block_mb = 4 * BLOCK**2 * heights * (1 + parts) / 2 / MB
+    return reading_needs(stack, 300 + block_mb, 60 + max(tile_mb + channels**2 / 8, 4 * block_mb))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,7 @@ class ProfileJob:
     def cost(self, tiles: Sequence[Window]) -> Cost:
         """Return the size of the cube with its overviews and scratch profiles."""
         cells, heights = pixel_count(tiles) / math.prod(self.sampling.step), len(self.plan.heights_m)
+        heights *= 1 + bool(self.stack.other_images)
         piece = PATCH if len(tiles) >= _MANY_TILES else PATCH // 4
         return Cost(cells * 4 * (3 * heights + 20), cells * 4 * (heights + 20), piece=piece)
 
@@ -77,10 +82,10 @@ class ProfileJob:
         with StackReader(self.stack) as reader:
             yield TileProfiles(self, reader, feedback)
 
-    def patches(self, tile: Window, result: Arrays) -> dict[Window, PlacedProfiles]:
+    def patches(self, tile: Window, result: Arrays) -> dict[Window, ForestProfiles]:
         """Return the profiles of each patch in a tile's result."""
         return {
-            patch: PlacedProfiles(*(result[_name(patch, part)] for part in _PARTS))
+            patch: ForestProfiles(*(result[_name(patch, part)] for part in _PARTS))
             for patch in tile.tiles(PATCH)
         }
 
@@ -96,19 +101,19 @@ class TileProfiles:
     """
 
     def __init__(self, job: ProfileJob, reader: StackReader, feedback: Feedback) -> None:
-        self._job, self._reader, self._feedback = job, reader, feedback
+        self._job, self._reader, self._feedback = job, reader, WarnOnce(feedback)
         self._frame, self._estimator = job.frame, job.plan.estimator(feedback)
         self._fewest_looks = min(job.sampling.looks(job.stack) / 4, job.stack.image_count)
 
     def __call__(self, tile: Tile) -> Arrays:
         """Return the profiles of each patch in a tile whose halo is half a covariance window."""
-        read, write = self._reader.read(tile.read), tile.write
-        read.samples[~read.samples.all(axis=1)] = 0  # A covariance needs the same pixels in every image.
+        read, write = self._reader.read_polarisations(tile.read), tile.write
+        read.samples[~read.samples.all(axis=(1, 2))] = 0  # A covariance needs the same pixels in every image.
         samples, kz = (tile.padded(each.reshape(*tile.read.shape, -1)) for each in (read.samples, read.kz))
         found = {patch: self._patch(patch, write, samples, kz) for patch in write.tiles(PATCH)}
         return {_name(patch, part): getattr(found[patch], part) for patch in found for part in _PARTS}
 
-    def _patch(self, patch: Window, tile: Window, samples: Complexes, kz: Floats) -> PlacedProfiles:
+    def _patch(self, patch: Window, tile: Window, samples: Complexes, kz: Floats) -> ForestProfiles:
         """Windows are centred on the valid pixels at the whole image's multiples of the step."""
         self._feedback.check()
         window, step = self._job.sampling.window, self._job.sampling.step
@@ -125,9 +130,28 @@ class TileProfiles:
         kept = samples[centres].any(axis=1) & np.isfinite(paths).all(axis=(1, 2))
         windows = down[kept], across[kept]
         covariance, kz = covariance[windows], kz[centres][kept]
-        faults = self._faults(covariance, kz, looks[windows] / pixels_per_look(samples[covered], window))
+        images = kz.shape[1]
+        firsts = range(0, covariance.shape[1], images)
+        mean = np.mean([covariance[:, at : at + images, at : at + images] for at in firsts], axis=0)
+        faults = self._faults(mean, kz, looks[windows] / pixels_per_look(samples[covered][..., :images], window))
         surface_m = self._reader.surface_m(rows[kept], columns[kept])
-        return PlacedProfiles(paths[kept], surface_m, self._estimator.profiles(covariance, kz), faults)
+        power, volume, ratio_db = self._parts(covariance, mean, kz)
+        resolution_m = 2 * np.pi / np.maximum(np.ptp(kz, axis=1), _LEAST_KZ_SPREAD)
+        return ForestProfiles(paths[kept], surface_m, power, faults, volume, resolution_m, ratio_db)
+
+    def _parts(self, covariance: Complexes, mean: Complexes, kz: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the profiles of ground and volume, and their ratio. One polarisation has a single profile."""
+        if not self._job.stack.other_images:
+            return self._estimator.profiles(mean, kz), np.empty((len(kz), 0), "f4"), np.zeros(len(kz), "f4")
+        ground, volume, valid = split_ground_and_volume(covariance, kz.shape[1], kz)
+        if not valid.all():
+            self._feedback.warn(
+                "In some windows every polarisation sees the same, so ground and volume cannot be told apart "
+                "and have no heights. Check that the polarisations are different images, or choose one."
+            )
+            ground[~valid] = volume[~valid] = mean[~valid] / 2
+        ratio_db = np.where(valid, 10 * np.log10(mean_power(ground) / mean_power(volume)), np.nan)
+        return self._estimator.profiles(ground, kz), self._estimator.profiles(volume, kz), ratio_db
 
     def _faults(self, covariance: Complexes, kz: Floats, looks: Floats) -> Integers:
         outside = LAYER_OUTSIDE * layer_outside(covariance, kz, self._job.plan.heights_m)

@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tomosar_plugin.forest.heights import HeightRule
+from tomosar_plugin.forest.heights import HeightRule, above_floor, flank_width
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.io.atomic import staged_outputs
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.profile_store import ProfileStore
 from tomosar_plugin.io.provenance import described_stack, provenance_text
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
 from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.forests.profiles import plan_estimator
+from tomosar_plugin.workflows.forests.profiles import EstimatorPlan, plan_estimator
 from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, tomogram_needs
 from tomosar_plugin.workflows.forests.tomogram_outputs import CubeBlocks, TomogramOutputs, TomogramResult
 from tomosar_plugin.workflows.forests.tomogram_plan import (
@@ -38,6 +39,8 @@ from tomosar_plugin.workflows.stacks.import_stack import as_stack
 
 if TYPE_CHECKING:
     from distributed import Client
+
+LAYERS = ("both", "ground", "volume")
 
 _PREPARED, _ESTIMATED = 0.1, 0.75
 """The progress at the end of each stage."""
@@ -56,6 +59,9 @@ def tomogram(
     model: str | os.PathLike[str] | None = None,
     canopy_loss_db: float = HeightRule.canopy_loss_db,
     ground_tolerance_m: float = HeightRule.ground_tolerance_m,
+    crown_taper: bool = True,
+    layer: str = "both",
+    polarisation: str | None = None,
     cloud: bool = False,
     area: Area | None = None,
     crs: object = None,
@@ -84,6 +90,10 @@ def tomogram(
         model: For ``forest-net``, a trained model's file. If None, one is trained.
         canopy_loss_db: How far the power at the canopy top is below the canopy's peak.
         ground_tolerance_m: How far from the stack's terrain the ground is expected.
+        crown_taper: Whether the canopy top is raised by as much as the crowns are seen to taper.
+        layer: What the cube shows: ``both``, or with several polarisations the ``ground`` or the ``volume``.
+            The maps are the same for each.
+        polarisation: The only one to use. If None, all are, and set ground and volume apart.
         cloud: Whether to write the profiles' peaks as ``<cube>_peaks.las``.
         area: If given, only the cells whose middles lie in it are filled.
         crs: A projected CRS. The scene's UTM zone if None.
@@ -115,8 +125,9 @@ def tomogram(
     # Check the outputs, and choose the window, the heights and the pixels.
     stack = as_stack(stack, feedback)
     outputs = TomogramOutputs(stack, output, cloud, feedback)
+    source, stack = stack, _chosen(stack, polarisation, layer, feedback)
     rule = HeightRule(
-        check_positive("canopy loss", canopy_loss_db), check_positive("ground tolerance", ground_tolerance_m)
+        check_positive("canopy loss", canopy_loss_db), check_positive("ground tolerance", ground_tolerance_m), bool(crown_taper)
     )
     sampling, outline = plan_sampling(stack, window_m, cell_size_m), Outline(area) if area else None
     with StackReader(stack) as reader:
@@ -124,7 +135,7 @@ def tomogram(
         heights_m = plan_heights(kz_samples, height_m, height_step_m)
         warn_if_above_ground(stack, (heights_m[0], heights_m[-1]), feedback)
         span_m = min(float(heights_m[0]), 0), max(float(heights_m[-1]), 0)
-        cropped = crop_to_area(stack, area, span_m, feedback=feedback)
+        cropped = crop_to_area(source, area, span_m, feedback=feedback)
         tiles = _tiles(stack.window, cropped.window, tile_size)
         tiles = tiles_in_area(reader, tiles, outline, span_m, feedback) if outline else tiles
     report_plan(heights_m, sampling, feedback)
@@ -158,14 +169,39 @@ def tomogram(
 
         # Stand the profiles upright on the map, and read the ground and the canopy from them.
         grid = store.grid(frame.map_length(sampling.cell_size_m))
-        blocks = CubeBlocks(store, grid, frame, heights_m, rule, outline)
+        shown = layer if stack.other_images else None
+        blocks = CubeBlocks(store, grid, frame, heights_m, rule, outline, _blur(plan, kz_samples), shown)
         record = plan.record | plan_record(heights_m, sampling) | asdict(rule)
         record |= {"stack": described_stack(cropped), "vertical_datum": frame.datum.name}
+        record |= {"layer": layer, "polarisations": stack.polarisations}
         result = outputs.write(
             blocks, provenance_text(record), staging, resources.budget.threads, feedback.part(_ESTIMATED, 1)
         )
     feedback.info(f"Wrote {result.cube} and its maps, in {frame.crs.name}.")
     return result
+
+
+def _chosen(stack: Stack, polarisation: str | None, layer: str, feedback: Feedback) -> Stack:
+    """Return the stack of the polarisations to use, or refuse a layer that they cannot give."""
+    if layer not in LAYERS:
+        raise InputError(f"The layer is {layer!r}. Give {' or '.join(map(repr, LAYERS))}.")
+    stack = stack if polarisation is None else stack.polarisation(str(polarisation))
+    if stack.other_images:
+        feedback.info(f"Setting ground and volume apart by {', '.join(stack.polarisations)}.")
+    elif layer != "both":
+        raise InputError(
+            f"A single polarisation cannot give the {layer} alone. Use two or more, or show both layers."
+        )
+    return stack
+
+
+def _blur(plan: EstimatorPlan, kz_samples: Floats) -> float:
+    """Return the flank that the method gives a sharp top, in resolution cells. Infinite if it cannot tell."""
+    spreads = np.ptp(kz_samples, axis=1)
+    usual = np.argsort(spreads)[len(spreads) // 2]
+    profile = above_floor(plan.estimator(Feedback()).edge_profile(kz_samples[usual]))
+    cells = float(flank_width(profile, plan.heights_m)[0] * spreads[usual] / (2 * np.pi))
+    return cells if cells > 0 else np.inf
 
 
 def _tiles(whole: Window, needed: Window, tile_size: int) -> list[Window]:

@@ -4,13 +4,13 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.forest.heights import ForestHeights, HeightRule, forest_heights, profile_peaks
+from tomosar_plugin.forest.heights import ForestHeights, HeightRule, forest_heights, profile_peaks, split_heights
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.geometry.voxels import INCOHERENT, Columns
 from tomosar_plugin.io.atomic import Staging, check_output
@@ -71,8 +71,8 @@ class TomogramResult:
 
     Attributes:
         cube: The GeoTIFF with a band for each height.
-        rasters: The maps by name: ``ground_height``, ``canopy_top``, ``forest_height`` and
-            ``ground_to_volume``.
+        rasters: The maps by name: ``ground_height``, ``canopy_top``, ``forest_height``,
+            ``forest_height_std`` and ``ground_to_volume``.
         cloud: The LAS file of the peaks, if it was asked for.
         heights_m: The height of each band.
     """
@@ -158,7 +158,12 @@ def _holds_peaks(path: Path) -> bool:
 
 @dataclass(frozen=True)
 class CubeBlocks:
-    """Makes blocks of a cube. Threads may share it."""
+    """Makes blocks of a cube. Threads may share it.
+
+    Attributes:
+        blur: The flank that the method gives a sharp top, in resolution cells.
+        layer: What the cube shows where ground and volume are apart, and None where they are not.
+    """
 
     store: ProfileStore
     grid: CellGrid
@@ -166,20 +171,32 @@ class CubeBlocks:
     heights_m: Floats
     rule: HeightRule
     outline: Outline | None
+    blur: float
+    layer: str | None
 
     def __call__(self, block: Window) -> tuple[Columns, ForestHeights]:
         """Return a block's columns, empty outside the outline, and its cells' heights row by row."""
         columns = self.store.columns(self.grid, block)
+        power = columns.power
+        volume = self.store.columns(self.grid, block, "volume").power if self.layer else None
+        blur_m = self.blur * self.store.cells(self.grid, block, "resolution_m")
+        if volume is not None:
+            ratio_db = self.store.cells(self.grid, block, "ratio_db")
+            if self.layer != "ground":
+                columns = replace(columns, power=volume if self.layer == "volume" else power + volume)
         if self.outline:
             inside = self.outline.contains(*self.frame.degrees(*self._centres(block))).reshape(block.shape)
             columns.power[~inside] = np.nan
             columns = replace(columns, whole=columns.whole & inside)
-        found = np.full((4, block.rows * block.columns), np.nan, np.float32)
+        found = np.full((len(fields(ForestHeights)), block.rows * block.columns), np.nan, np.float32)
         sound = np.flatnonzero(columns.sound)
         for cells in np.array_split(sound, 1 + len(sound) // _CELLS_AT_ONCE):
-            power = columns.power[np.unravel_index(cells, block.shape)]
-            part = forest_heights(power, self.heights_m, self.rule)
-            found[:, cells] = part.ground_height, part.canopy_top, part.forest_height, part.ground_to_volume
+            at = np.unravel_index(cells, block.shape)
+            if volume is None:
+                part = forest_heights(power[at], self.heights_m, self.rule, blur_m[at])
+            else:
+                part = split_heights(power[at], volume[at], ratio_db[at], self.heights_m, self.rule, blur_m[at])
+            found[:, cells] = list(vars(part).values())
         return columns, ForestHeights(*found)
 
     def peaks(self, block: Window, columns: Columns) -> Points:

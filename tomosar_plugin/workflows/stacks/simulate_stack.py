@@ -12,7 +12,7 @@ from typing import Any
 from pyproj import CRS
 
 from tomosar_plugin.io.atomic import Staging, check_output, staged_outputs
-from tomosar_plugin.io.demo import DEM, FOREST_FILES, KZ, TRACKS, CityFiles, write_city, write_forest
+from tomosar_plugin.io.demo import DEM, FOREST_FILES, KZ, POLARISED_TRACKS, TRACKS, CityFiles, write_city, write_forest
 from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
@@ -67,6 +67,9 @@ class _Settings:
     single_pass: bool
     slope_deg: tuple[float, float] | None
     baseline_span_m: float | None
+    polarimetric: bool
+    raw: bool
+    crown_taper: float | None
 
     @property
     def crs(self) -> CRS:
@@ -100,6 +103,9 @@ def simulate_stack(
     single_pass: bool = False,
     slope_deg: tuple[float, float] | None = None,
     baseline_span_m: float | None = None,
+    polarimetric: bool = False,
+    raw: bool = False,
+    crown_taper: float | None = None,
     threads: int | None = None,
     memory_mb: float | None = None,
     feedback: Feedback | None = None,
@@ -124,6 +130,9 @@ def simulate_stack(
         slope_deg: How steeply the city's ground, then a plane, rises to the east and to the north.
             If None, it rolls gently.
         baseline_span_m: How far apart the city's tracks may lie. 300 m if None.
+        polarimetric: Whether the forest is seen in HH, HV and VV.
+        raw: Whether each of the forest's tracks has a phase screen, which `calibrate_forest` must remove.
+        crown_taper: The share of their depth, 0 to 1, over which the crowns thin out upwards. 0 if None.
         threads: How many cores to use. All if None. The result does not depend on it.
         memory_mb: The most memory that the work may add to the process. If None, what the threads need.
         feedback: Gets messages and progress, and may cancel.
@@ -152,6 +161,9 @@ def simulate_stack(
         _flag("single_pass", single_pass),
         _slope(slope_deg),
         check_number("baseline span", baseline_span_m, 1, 5000),
+        _flag("polarimetric", polarimetric),
+        _flag("raw", raw),
+        check_number("crown taper", crown_taper, 0, 1),
     )
     if not 15 <= settings.viewing.incidence_deg <= 70:
         raise InputError(f"The incidence angle is {settings.viewing.incidence_deg:g}. Give 15 to 70 degrees.")
@@ -159,9 +171,10 @@ def simulate_stack(
     _check_conditions(scene, settings)
     layer = check_output(output, suffixes=(".tif", ".tiff"))
     files, style = _checked_files(layer), check_style(layer, feedback)
+    channels = settings.images * (len(POLARISED_TRACKS) if polarimetric else 1)
     with staged_outputs(feedback) as staging:
-        with memory_budget(memory_mb, threads, _simulation_needs(settings.images), feedback) as budget:
-            seconds, disk_bytes = _simulation_costs(scene, settings.blocks, settings.images)
+        with memory_budget(memory_mb, threads, _simulation_needs(channels), feedback) as budget:
+            seconds, disk_bytes = _simulation_costs(scene, settings.blocks, channels)
             if realistic:
                 seconds, disk_bytes = 3 * seconds, disk_bytes + _REALISTIC_TRUTH_BYTES * settings.blocks**2
             announce(budget, seconds / budget.threads, layer, disk_bytes, feedback)
@@ -198,13 +211,14 @@ def _write_city(folder: Path, settings: _Settings, threads: int, feedback: Feedb
 def _write_forest(folder: Path, settings: _Settings, threads: int, feedback: Feedback) -> dict[str, Any]:
     """Write the forest's files, and return them as arguments of `build_stack`."""
     forest = DemoForest(
-        settings.blocks, settings.seed, settings.crs, settings.centre, settings.viewing, settings.images
+        settings.blocks, settings.seed, settings.crs, settings.centre, settings.viewing, settings.images, polarimetric=settings.polarimetric, raw=settings.raw, taper=settings.crown_taper or 0.0
     )
     windows = Window(0, 0, forest.layout.rows, forest.layout.columns).tiles(BLOCK // 2)
     work = partial(forest.image, feedback=feedback)
     with closing(tile for tile in map_tiles(work, windows, feedback, threads)) as tiles:
         write_forest(folder, forest, settings.images, zip(windows, tiles, strict=True), settings.provenance)
-    return {"images": folder / TRACKS, "table": None, "kz": folder / KZ, "dem": folder / DEM}
+    polarised = {name: folder / file for name, file in POLARISED_TRACKS.items()}
+    return {"images": polarised if settings.polarimetric else folder / TRACKS, "table": None, "kz": folder / KZ, "dem": folder / DEM}
 
 
 _SCENES = {
@@ -217,6 +231,9 @@ def _check_city(scene: str, settings: _Settings) -> None:
     for name in ("realistic", "single_pass", "slope_deg", "baseline_span_m"):
         if scene != "city" and getattr(settings, name):
             raise InputError(f"The setting {name} is for the city only. Leave it out, or choose the city.")
+    for name in ("polarimetric", "raw", "crown_taper"):
+        if scene != "forest" and getattr(settings, name):
+            raise InputError(f"The setting {name} is for the forest only. Leave it out, or choose the forest.")
     incidence_deg, tilt_deg = settings.viewing.incidence_deg, math.hypot(*settings.slope_deg or (0, 0))
     if tilt_deg > (most_deg := min(incidence_deg, 90 - incidence_deg) / 2):
         raise InputError(
