@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from tomosar_plugin.records.stack_sources import Table as Table
     from tomosar_plugin.urban.amplitude_change import amplitude_change as amplitude_change
     from tomosar_plugin.workflows.forests.draw_section import draw_section as draw_section
+    from tomosar_plugin.workflows.forests.fit_forest_height import HeightFitResult as HeightFitResult
+    from tomosar_plugin.workflows.forests.fit_forest_height import fit_forest_height as fit_forest_height
     from tomosar_plugin.workflows.forests.profiles import profiles as profiles
     from tomosar_plugin.workflows.forests.tomogram import tomogram as tomogram
     from tomosar_plugin.workflows.forests.tomogram_outputs import TomogramResult as TomogramResult
@@ -68,6 +70,7 @@ _HOMES = {
     "Conditions": "records.conditions",
     "Detection": "records.search",
     "Feedback": "records.feedback",
+    "HeightFitResult": "workflows.forests.fit_forest_height",
     "InputError": "records.errors",
     "Inspection": "records.inspection",
     "InversionResult": "workflows.inversion.inversion_outputs",
@@ -92,6 +95,7 @@ _HOMES = {
     "draw_section": "workflows.forests.draw_section",
     "filter_cloud": "workflows.products.filter_cloud",
     "find_pixel": "workflows.inspection.inspect_place",
+    "fit_forest_height": "workflows.forests.fit_forest_height",
     "import_stack": "workflows.stacks.import_stack",
     "inspect_pixel": "workflows.inspection.inspect_pixel",
     "invert": "workflows.inversion.invert",

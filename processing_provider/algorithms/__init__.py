@@ -13,6 +13,7 @@ from .cv_lista import CvLista
 from .decompose_motion import DecomposeMotion
 from .draw_section import DrawSection
 from .filter_cloud import FilterCloud
+from .fit_forest_height import FitForestHeight
 from .forest_net import ForestNet
 from .gamma_net import GammaNet
 from .hyperlista import HyperLista
@@ -59,6 +60,7 @@ TOOLS: tuple[type[Tool], ...] = (
     Capon,
     WaveletCs,
     DrawSection,
+    FitForestHeight,
     ForestNet,
     TrainForestNetwork,
 )

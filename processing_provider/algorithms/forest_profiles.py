@@ -9,7 +9,7 @@ from qgis.core import QgsProcessingOutputFile, QgsProcessingOutputRasterLayer
 import tomosar_plugin as ts
 
 from ..loading import load_cloud_on_completion, load_on_completion, style_on_completion
-from ..parameters import Call, Number, Parameter, RasterOutput, Switch
+from ..parameters import Call, Choice, Number, Parameter, RasterOutput, Switch
 from ..translation import tr
 from ..worker import run_on_thread
 from .area_parameters import AREA_PARAMETERS, read_area
@@ -46,6 +46,19 @@ SETTINGS: dict[str, Parameter] = {
         tr("Write the profiles' peaks as a point cloud"),
         tr("Writes a LAS file beside the cube, with ground and vegetation classes."),
         default=False,
+    ),
+    "layer": Choice(
+        "LAYER",
+        tr("The cube shows"),
+        tr("Ground or volume alone needs two or more polarisations. The maps are the same for each."),
+        options={tr("Ground and volume"): "both", tr("Ground"): "ground", tr("Volume"): "volume"},
+    ),
+    "polarisation": Choice(
+        "POLARISATION",
+        tr("Polarisations"),
+        tr("With all of a stack's polarisations, ground and volume are set apart before heights are read."),
+        options={tr("All"): None, "HH": "HH", "HV": "HV", "VH": "VH", "VV": "VV"},
+        advanced=True,
     ),
     "height_step_m": Number(
         "HEIGHT_STEP",

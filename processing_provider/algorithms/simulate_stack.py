@@ -106,6 +106,15 @@ SETTINGS = {
         decimals=0,
         advanced=True,
     ),
+    "polarimetric": Switch(
+        "POLARIMETRIC", tr("Forest in three polarisations"), tr("Images the forest in HH, HV and VV."), default=False
+    ),
+    "raw": Switch(
+        "RAW",
+        tr("Forest from uncalibrated tracks"),
+        tr("Gives each track a phase screen, which the forest's calibration must remove."),
+        default=False,
+    ),
     "threads": THREADS,
     "memory_mb": MEMORY,
 }
