@@ -26,7 +26,9 @@ def on_grid_of(path: Path, grid: Path) -> Floats:
         ours, theirs = np.array(target.layout.transform), np.array(source.layout.transform)
         down = (ours[3] + rows * ours[5] - theirs[3]) / theirs[5]
         across = (ours[0] + columns * ours[1] - theirs[0]) / theirs[1]
-        return np.asarray(map_coordinates(source.read_values(), [down - 0.5, across - 0.5], order=0, cval=np.nan))
+        return np.asarray(
+            map_coordinates(source.read_values(), [down - 0.5, across - 0.5], order=0, cval=np.nan)
+        )
 
 
 def scores(result: ts.TomogramResult, truth: Path) -> tuple[float, float, float, float]:
@@ -35,16 +37,27 @@ def scores(result: ts.TomogramResult, truth: Path) -> tuple[float, float, float,
     true, found, stated = (on_grid_of(path, result.cube) for path in maps)
     known = (true > 0) & np.isfinite(found)
     errors = (found - true)[known]
-    return known.sum() / (true > 0).sum(), errors.mean(), errors.std(), np.mean(abs(errors) < 2 * stated[known])
+    return (
+        known.sum() / (true > 0).sum(),
+        errors.mean(),
+        errors.std(),
+        np.mean(abs(errors) < 2 * stated[known]),
+    )
 
 
 def main() -> None:
     """Print a table in Markdown."""
-    print("| Forest | Polarisations | Without the taper (m) | With it (m) | Within two errors |\n" + "|---" * 5 + "|")
+    print(
+        "| Forest | Polarisations | Without the taper (m) | With it (m) | Within two errors |\n"
+        + "|---" * 5
+        + "|"
+    )
     for name, settings in FORESTS.items():
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
-            stack = ts.simulate_stack(folder / "f.tif", scene="forest", blocks=3, polarimetric=True, **settings)
+            stack = ts.simulate_stack(
+                folder / "f.tif", scene="forest", blocks=3, polarimetric=True, **settings
+            )
             truth = folder / "f_data" / "true_forest_height.tif"
             for only in (None, "HH"):
                 both = [

@@ -12,7 +12,10 @@ _FOREST = 1
 
 def run_demo(folder: Path) -> list[Path]:
     """Write the demo into `folder`, in a QGIS that has the plugin. Return the project, picture and cloud."""
-    stack = run_tool("tomosar:simulatestack", SCENE=_FOREST, OUTPUT=folder / "forest.tif")
+    raw = run_tool(
+        "tomosar:simulatestack", SCENE=_FOREST, POLARIMETRIC=True, RAW=True, OUTPUT=folder / "forest.tif"
+    )
+    stack = run_tool("tomosar:calibrateforest", INPUT=raw["OUTPUT"], OUTPUT=folder / "calibrated.tif")
     results = run_tool("tomosar:capon", INPUT=stack["OUTPUT"], WRITE_CLOUD=True, OUTPUT=folder / "cube.tif")
     box = QgsRasterLayer(results["OUTPUT"]).extent()
     start, end = (f"{x},{box.center().y()}" for x in (box.xMinimum(), box.xMaximum()))

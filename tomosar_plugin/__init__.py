@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from tomosar_plugin.records.stack_geometry import Viewing as Viewing
     from tomosar_plugin.records.stack_sources import Table as Table
     from tomosar_plugin.urban.amplitude_change import amplitude_change as amplitude_change
+    from tomosar_plugin.workflows.forests.calibrate_forest import calibrate_forest as calibrate_forest
     from tomosar_plugin.workflows.forests.draw_section import draw_section as draw_section
     from tomosar_plugin.workflows.forests.fit_forest_height import HeightFitResult as HeightFitResult
     from tomosar_plugin.workflows.forests.fit_forest_height import fit_forest_height as fit_forest_height
@@ -53,7 +54,6 @@ if TYPE_CHECKING:
     from tomosar_plugin.workflows.products.rasterise_cloud import rasterise_cloud as rasterise_cloud
     from tomosar_plugin.workflows.stacks.build_stack import build_stack as build_stack
     from tomosar_plugin.workflows.stacks.calibrate import calibrate as calibrate
-    from tomosar_plugin.workflows.forests.calibrate_forest import calibrate_forest as calibrate_forest
     from tomosar_plugin.workflows.stacks.defaults import default_search as default_search
     from tomosar_plugin.workflows.stacks.import_stack import import_stack as import_stack
     from tomosar_plugin.workflows.stacks.import_stack import open_stack as open_stack

@@ -33,7 +33,9 @@ class _Field(Parameter):
 
 HEIGHT = Raster("INPUT", tr("Forest height"), tr("The map of forest height from one of the forest tools."))
 RASTER = OptionalRaster(
-    "REFERENCE_RASTER", tr("Reference raster"), tr("Metres above the ground, such as a canopy height model from lidar.")
+    "REFERENCE_RASTER",
+    tr("Reference raster"),
+    tr("Metres above the ground, such as a canopy height model from lidar."),
 )
 POINTS = FeatureFile(
     "REFERENCE_POINTS",
@@ -44,7 +46,9 @@ POINTS = FeatureFile(
 )
 FIELD = _Field("FIELD", tr("Field of heights"), tr("The points' height above the ground, in metres."))
 OUTPUT = RasterOutput(
-    "OUTPUT", tr("Fitted forest height"), tr("A GeoTIFF. Its standard error and the report are written beside it.")
+    "OUTPUT",
+    tr("Fitted forest height"),
+    tr("A GeoTIFF. Its standard error and the report are written beside it."),
 )
 _STD = tr("Standard error of the fitted height")
 
@@ -57,8 +61,12 @@ class FitForestHeight(Tool):
     group_id = "forest"
     keywords = tr("forest,canopy,tree height,lidar,gedi,field plots,bias,validation,uncertainty")
     about = (
-        tr("Removes the bias of a map of forest height with a few known heights, and maps its standard error."),
-        tr("The report gives the bias, RMSE and correlation on references that were held out in spatial blocks."),
+        tr(
+            "Removes the bias of a map of forest height with a few known heights, and maps its standard error."
+        ),
+        tr(
+            "The report gives the bias, RMSE and correlation on references that were held out in spatial blocks."
+        ),
     )
     further_outputs: ClassVar[Results] = {
         "STD": (QgsProcessingOutputRasterLayer, _STD),

@@ -47,12 +47,6 @@ SETTINGS: dict[str, Parameter] = {
         tr("Writes a LAS file beside the cube, with ground and vegetation classes."),
         default=False,
     ),
-    "layer": Choice(
-        "LAYER",
-        tr("The cube shows"),
-        tr("Ground or volume alone needs two or more polarisations. The maps are the same for each."),
-        options={tr("Ground and volume"): "both", tr("Ground"): "ground", tr("Volume"): "volume"},
-    ),
     "polarisation": Choice(
         "POLARISATION",
         tr("Polarisations"),
@@ -80,7 +74,9 @@ SETTINGS: dict[str, Parameter] = {
     "crown_taper": Switch(
         "CROWN_TAPER",
         tr("Allow for tapering crowns"),
-        tr("Raises the canopy top by as much as the profile fades more slowly than the method's blur explains."),
+        tr(
+            "Raises the canopy top where the profile fades slowly. Only Capon is sharp enough for it."
+        ),
         default=True,
         advanced=True,
     ),
@@ -102,6 +98,12 @@ SETTINGS: dict[str, Parameter] = {
     ),
     **RESOURCES,
 }
+LAYER = Choice(
+        "LAYER",
+        tr("The cube shows"),
+        tr("Ground or volume alone needs two or more polarisations. The maps are the same for each."),
+        options={tr("Ground and volume"): "both", tr("Ground"): "ground", tr("Volume"): "volume"},
+    )
 OUTPUT = RasterOutput(
     "OUTPUT",
     tr("Tomogram cube"),
@@ -156,14 +158,14 @@ class ForestProfiles(Tool):
 
     def parameters(self) -> Sequence[Parameter]:
         """Return the parameters in the dialog's order."""
-        settings = [*SETTINGS.values(), *self.method_parameters(), *AREA_PARAMETERS]
+        settings = [LAYER, *SETTINGS.values(), *self.method_parameters(), *AREA_PARAMETERS]
         return [STACK_INPUT, *FOREST_HEIGHTS, *settings, LOAD_RESULTS, OUTPUT]
 
     def perform(self, call: Call) -> dict[str, Any]:
         """Write the cube, the maps and the cloud."""
         source, output = STACK_INPUT.read(call), OUTPUT.read(call)
         settings = {**call.read(SETTINGS), **self.read_method(call), "area": read_area(call)}
-        settings.update(method=self.method, height_m=tuple(end.read(call) for end in FOREST_HEIGHTS))
+        settings.update(layer=LAYER.read(call), method=self.method, height_m=tuple(end.read(call) for end in FOREST_HEIGHTS))
         result = run_on_thread(
             lambda feedback: ts.tomogram(source, output, feedback=feedback, **settings), call.feedback
         )

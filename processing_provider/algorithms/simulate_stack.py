@@ -107,7 +107,10 @@ SETTINGS = {
         advanced=True,
     ),
     "polarimetric": Switch(
-        "POLARIMETRIC", tr("Forest in three polarisations"), tr("Images the forest in HH, HV and VV."), default=False
+        "POLARIMETRIC",
+        tr("Forest in three polarisations"),
+        tr("Images the forest in HH, HV and VV."),
+        default=False,
     ),
     "raw": Switch(
         "RAW",

@@ -42,6 +42,7 @@ class Capon(Estimator):
     """
 
     name = "capon"
+    shows_taper = True
     options: ClassVar[Mapping[str, Option]] = {"loading": Option(0, 100, 0.01)}
 
     def check_looks(self, looks: float, images: int) -> None:

@@ -22,12 +22,14 @@ class Estimator(ABC):
     Attributes:
         name: The `method` that users ask for.
         options: What users may set.
+        shows_taper: Whether a canopy's upper flank is sharp and steady enough to tell how its crowns taper.
         heights_m: Where the power is estimated, rising.
         settings: The value of each option, as JSON values.
     """
 
     name: ClassVar[str]
     options: ClassVar[Mapping[str, Option]] = {}
+    shows_taper: ClassVar[bool] = False
 
     def __init__(self, heights_m: Floats, settings: Mapping[str, Any], feedback: Feedback) -> None:
         self.heights_m = heights_m

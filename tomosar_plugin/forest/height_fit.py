@@ -55,7 +55,9 @@ class HeightLine:
         variance = max(float(excess.var()), 1e-9)
         weight = across @ across + variance / _SLOPE_DOUBT**2
         slope = 1 + float(across @ excess / weight)
-        return cls(float(y.mean() - slope * x.mean()), slope, float(x.mean()), float(np.sqrt(variance / weight)))
+        return cls(
+            float(y.mean() - slope * x.mean()), slope, float(x.mean()), float(np.sqrt(variance / weight))
+        )
 
     def __call__(self, mapped_m: Floats) -> Floats:
         """Return the fitted heights."""

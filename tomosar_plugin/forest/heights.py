@@ -58,7 +58,9 @@ class ForestHeights:
     forest_height_std: Floats
 
 
-def forest_heights(power: Floats, heights_m: Floats, rule: HeightRule, blur_m: Floats | float = np.inf) -> ForestHeights:
+def forest_heights(
+    power: Floats, heights_m: Floats, rule: HeightRule, blur_m: Floats | float = np.inf
+) -> ForestHeights:
     """Split profiles, (profiles, heights), into ground and volume, and find the top of the volume.
 
     Nothing lies beneath the ground, so the lower flank of its peak is the method's blur alone. Mirrored,
@@ -78,7 +80,12 @@ def forest_heights(power: Floats, heights_m: Floats, rule: HeightRule, blur_m: F
 
 
 def split_heights(
-    ground: Floats, volume: Floats, ratio_db: Floats, heights_m: Floats, rule: HeightRule, blur_m: Floats | float
+    ground: Floats,
+    volume: Floats,
+    ratio_db: Floats,
+    heights_m: Floats,
+    rule: HeightRule,
+    blur_m: Floats | float,
 ) -> ForestHeights:
     """Read the heights from profiles of the ground and of the volume, which polarimetry has set apart.
 
@@ -89,7 +96,9 @@ def split_heights(
     peaks = np.where(maxima(ground), ground, 0)
     band = _refined(ground, np.arange(len(ground)), peaks.argmax(axis=1))
     top, _, std_m = _canopy(volume, _volume(volume, band), band, heights_m, rule, blur_m)
-    ground_m, top_m = np.where(peaks.any(axis=1) & np.isfinite(ratio_db), _metres(np.array([band, top]), heights_m), np.nan)
+    ground_m, top_m = np.where(
+        peaks.any(axis=1) & np.isfinite(ratio_db), _metres(np.array([band, top]), heights_m), np.nan
+    )
     ratio_db = ratio_db.clip(-_RATIO_LIMIT_DB, _RATIO_LIMIT_DB) + 0 * ground_m
     return ForestHeights(ground_m, top_m, top_m - ground_m, ratio_db, std_m + 0 * top_m)
 
@@ -113,9 +122,13 @@ def _canopy(
         ratio_db = 10 * np.log10((power - volume).sum(axis=1) / volume.sum(axis=1))
     top, step_m = _top(volume, 10 ** (-rule.canopy_loss_db / 10)), heights_m[1] - heights_m[0]
     flank_m = np.nan_to_num(flank_width(volume, heights_m))
-    taper_m = np.minimum(np.sqrt(np.maximum(flank_m**2 - blur_m**2, 0)), _LONGEST_TAPER * (top - ground) * step_m)
+    taper_m = np.minimum(
+        np.sqrt(np.maximum(flank_m**2 - blur_m**2, 0)), _LONGEST_TAPER * (top - ground) * step_m
+    )
     std_m = np.hypot(_FLANK_ERROR * flank_m, _HEIGHT_ERROR * (top - ground) * step_m)
-    wooded = (volume >= LEAST_PEAK * power.max(axis=1, keepdims=True)).any(axis=1) | (ratio_db < _BARE_RATIO_DB)
+    wooded = (volume >= LEAST_PEAK * power.max(axis=1, keepdims=True)).any(axis=1) | (
+        ratio_db < _BARE_RATIO_DB
+    )
     top = np.where(wooded, top + rule.crown_taper * taper_m / step_m, ground)
     return top, ratio_db, np.hypot(np.where(wooded, std_m, 0), _LEAST_ERROR_M)
 

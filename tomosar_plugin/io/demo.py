@@ -205,6 +205,8 @@ def write_forest(
         for window, (samples, kz) in tiles:
             places = forest.places(window)
             maps = np.nan_to_num([forest.dem_m(*places), *forest.truth(*places).values()], nan=NODATA)
-            for writer, values in zip(writers, [*np.split(samples, len(names)), kz, *maps[:, None]], strict=True):
+            for writer, values in zip(
+                writers, [*np.split(samples, len(names)), kz, *maps[:, None]], strict=True
+            ):
                 for band, image in enumerate(values, 1):
                     writer.write(image, window, band)

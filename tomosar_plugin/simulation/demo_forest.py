@@ -50,7 +50,17 @@ class DemoForest:
     """
 
     def __init__(
-        self, blocks: int, seed: int, crs: CRS, centre: tuple[float, float], viewing: Viewing, images: int, *, polarimetric: bool = False, raw: bool = False, taper: float = 0.0
+        self,
+        blocks: int,
+        seed: int,
+        crs: CRS,
+        centre: tuple[float, float],
+        viewing: Viewing,
+        images: int,
+        *,
+        polarimetric: bool = False,
+        raw: bool = False,
+        taper: float = 0.0,
     ) -> None:
         self.polarimetric, self.raw, self.taper = polarimetric, raw, taper
         self._seed, self._viewing, self.size_m = seed, viewing, blocks * BLOCK_M

@@ -25,7 +25,9 @@ def read_height_points(path: Path, field: str) -> tuple[Floats, str, list[Path]]
         if not info.crs:
             raise InputError(f"The references {path} have no CRS. Assign them their CRS.")
         column = list(info.fields).index(field)
-        rows = [(*_place(wkb), _number(values[column])) for _, wkb, values in binding().features(path, names[0])]
+        rows = [
+            (*_place(wkb), _number(values[column])) for _, wkb, values in binding().features(path, names[0])
+        ]
     except OSError as error:
         raise InputError(
             f"The references {path} cannot be read as points. Give a vector file, or a raster and no field."

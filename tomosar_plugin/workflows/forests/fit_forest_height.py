@@ -153,7 +153,10 @@ def _stated_errors(mapped: Raster, opened: ExitStack) -> Raster | None:
     if not path.is_file():
         return None
     stated = opened.enter_context(Raster(path))
-    ours, theirs = ((each.transform, each.rows, each.columns, each.tags.get(PROVENANCE_TAG)) for each in (mapped.layout, stated.layout))
+    ours, theirs = (
+        (each.transform, each.rows, each.columns, each.tags.get(PROVENANCE_TAG))
+        for each in (mapped.layout, stated.layout)
+    )
     return stated if ours == theirs else None
 
 
@@ -191,7 +194,9 @@ def _cells_at(places: Floats, crs: object, layout: RasterLayout) -> Floats:
     try:
         moved = np.array(Transformer.from_crs(crs, layout.crs_wkt, always_xy=True).transform(*places))
     except ProjError as error:
-        raise InputError(f"The references' CRS {crs!r:.80} is unknown. Give one such as 'EPSG:4326'.") from error
+        raise InputError(
+            f"The references' CRS {crs!r:.80} is unknown. Give one such as 'EPSG:4326'."
+        ) from error
     matrix, moved = _affine(layout), np.where(np.isfinite(moved), moved, np.nan)
     cells = np.floor(np.linalg.inv(matrix[:, 1:]) @ (moved - matrix[:, :1]))[::-1]
     return np.asarray(np.nan_to_num(cells, nan=-1).clip(-1, 2**31))
@@ -199,9 +204,16 @@ def _cells_at(places: Floats, crs: object, layout: RasterLayout) -> Floats:
 
 def _cell_means(raster: Raster, layout: RasterLayout) -> tuple[Floats, Floats]:
     """Return a lattice of the map's cells where a raster has data, and its mean in each."""
-    edge = np.array([[1, 1, 1, 1], [0, 1, 0, 1], [0, 0, 1, 1]]) * [[1], [raster.layout.columns], [raster.layout.rows]]
+    edge = np.array([[1, 1, 1, 1], [0, 1, 0, 1], [0, 0, 1, 1]]) * [
+        [1],
+        [raster.layout.columns],
+        [raster.layout.rows],
+    ]
     corners = _cells_at(_affine(raster.layout) @ edge, raster.layout.crs_wkt, layout)
-    low, high = corners.min(axis=1).clip(0), np.minimum(corners.max(axis=1) + 1, (layout.rows, layout.columns))
+    low, high = (
+        corners.min(axis=1).clip(0),
+        np.minimum(corners.max(axis=1) + 1, (layout.rows, layout.columns)),
+    )
     step = max(1, math.ceil(math.sqrt(np.prod((high - low).clip(0)) / _MOST_CELLS)))
     cells = np.reshape(np.meshgrid(*(np.arange(a, b, step) for a, b in zip(low, high, strict=True))), (2, -1))
     within = (np.mgrid[:_SAMPLES_ACROSS, :_SAMPLES_ACROSS].reshape(2, 1, -1) + 0.5) / _SAMPLES_ACROSS
@@ -213,7 +225,9 @@ def _cell_means(raster: Raster, layout: RasterLayout) -> tuple[Floats, Floats]:
     return cells[:, covered], np.nanmean(values[covered], axis=1)
 
 
-def _usable(mapped: Raster, cells: Floats, references_m: Floats, feedback: Feedback) -> tuple[Floats, Floats, Floats]:
+def _usable(
+    mapped: Raster, cells: Floats, references_m: Floats, feedback: Feedback
+) -> tuple[Floats, Floats, Floats]:
     """Return the cells, mapped heights and reference heights where there are both."""
     mapped_m = read_cells(mapped, *cells.astype(int))[:, 0]
     plausible = (references_m >= _HEIGHTS_M[0]) & (references_m <= _HEIGHTS_M[1])
@@ -224,14 +238,21 @@ def _usable(mapped: Raster, cells: Floats, references_m: Floats, feedback: Feedb
             "Check their CRS, and that they are metres above the ground."
         )
     if not plausible.all():
-        feedback.warn(f"Left out {np.count_nonzero(~plausible):,} references that have no height of {limits}.")
+        feedback.warn(
+            f"Left out {np.count_nonzero(~plausible):,} references that have no height of {limits}."
+        )
     if off := np.count_nonzero(plausible & ~kept):
         feedback.info(f"Left out {off:,} references where the map has no height.")
     return cells[:, kept], mapped_m[kept], references_m[kept]
 
 
 def _write_maps(
-    mapped: Raster, stated: Raster | None, line: HeightLine, scale: float, paths: list[Path], feedback: Feedback
+    mapped: Raster,
+    stated: Raster | None,
+    line: HeightLine,
+    scale: float,
+    paths: list[Path],
+    feedback: Feedback,
 ) -> None:
     record = provenance_text({"fitted": mapped.path.name, "line": asdict(line), "error_scale": scale})
     layout = replace(mapped.layout, dtype="float32", nodata=NODATA, unit="m", tags={PROVENANCE_TAG: record})
@@ -255,7 +276,9 @@ def _page(result: HeightFitResult, blocks: int, spread_m: float) -> str:
         for name, each in (("As mapped", result.before), ("Fitted, held out", result.held_out))
     ]
     parts = [
-        html_page.text(f"Fitted height = {result.slope:.3f} times the mapped height {result.offset_m:+.2f} m."),
+        html_page.text(
+            f"Fitted height = {result.slope:.3f} times the mapped height {result.offset_m:+.2f} m."
+        ),
         html_page.table(("Heights", "Bias (m)", "RMSE (m)", "Correlation"), rows),
         html_page.text(
             f"The {result.references:,} references lie in {blocks} square blocks. Each block was compared with "

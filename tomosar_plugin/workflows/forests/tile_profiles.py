@@ -133,7 +133,9 @@ class TileProfiles:
         images = kz.shape[1]
         firsts = range(0, covariance.shape[1], images)
         mean = np.mean([covariance[:, at : at + images, at : at + images] for at in firsts], axis=0)
-        faults = self._faults(mean, kz, looks[windows] / pixels_per_look(samples[covered][..., :images], window))
+        faults = self._faults(
+            mean, kz, looks[windows] / pixels_per_look(samples[covered][..., :images], window)
+        )
         surface_m = self._reader.surface_m(rows[kept], columns[kept])
         power, volume, ratio_db = self._parts(covariance, mean, kz)
         resolution_m = 2 * np.pi / np.maximum(np.ptp(kz, axis=1), _LEAST_KZ_SPREAD)

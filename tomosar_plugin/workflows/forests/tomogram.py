@@ -91,6 +91,7 @@ def tomogram(
         canopy_loss_db: How far the power at the canopy top is below the canopy's peak.
         ground_tolerance_m: How far from the stack's terrain the ground is expected.
         crown_taper: Whether the canopy top is raised by as much as the crowns are seen to taper.
+            Only ``capon`` shows that.
         layer: What the cube shows: ``both``, or with several polarisations the ``ground`` or the ``volume``.
             The maps are the same for each.
         polarisation: The only one to use. If None, all are, and set ground and volume apart.
@@ -127,7 +128,9 @@ def tomogram(
     outputs = TomogramOutputs(stack, output, cloud, feedback)
     source, stack = stack, _chosen(stack, polarisation, layer, feedback)
     rule = HeightRule(
-        check_positive("canopy loss", canopy_loss_db), check_positive("ground tolerance", ground_tolerance_m), bool(crown_taper)
+        check_positive("canopy loss", canopy_loss_db),
+        check_positive("ground tolerance", ground_tolerance_m),
+        bool(crown_taper),
     )
     sampling, outline = plan_sampling(stack, window_m, cell_size_m), Outline(area) if area else None
     with StackReader(stack) as reader:
@@ -197,9 +200,12 @@ def _chosen(stack: Stack, polarisation: str | None, layer: str, feedback: Feedba
 
 def _blur(plan: EstimatorPlan, kz_samples: Floats) -> float:
     """Return the flank that the method gives a sharp top, in resolution cells. Infinite if it cannot tell."""
+    estimator = plan.estimator(Feedback())
+    if not estimator.shows_taper:
+        return np.inf
     spreads = np.ptp(kz_samples, axis=1)
     usual = np.argsort(spreads)[len(spreads) // 2]
-    profile = above_floor(plan.estimator(Feedback()).edge_profile(kz_samples[usual]))
+    profile = above_floor(estimator.edge_profile(kz_samples[usual]))
     cells = float(flank_width(profile, plan.heights_m)[0] * spreads[usual] / (2 * np.pi))
     return cells if cells > 0 else np.inf
 

@@ -10,7 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tomosar_plugin.forest.heights import ForestHeights, HeightRule, forest_heights, profile_peaks, split_heights
+from tomosar_plugin.forest.heights import (
+    ForestHeights,
+    HeightRule,
+    forest_heights,
+    profile_peaks,
+    split_heights,
+)
 from tomosar_plugin.geometry.outline import Outline
 from tomosar_plugin.geometry.voxels import INCOHERENT, Columns
 from tomosar_plugin.io.atomic import Staging, check_output
@@ -195,7 +201,9 @@ class CubeBlocks:
             if volume is None:
                 part = forest_heights(power[at], self.heights_m, self.rule, blur_m[at])
             else:
-                part = split_heights(power[at], volume[at], ratio_db[at], self.heights_m, self.rule, blur_m[at])
+                part = split_heights(
+                    power[at], volume[at], ratio_db[at], self.heights_m, self.rule, blur_m[at]
+                )
             found[:, cells] = list(vars(part).values())
         return columns, ForestHeights(*found)
 

@@ -12,7 +12,16 @@ from typing import Any
 from pyproj import CRS
 
 from tomosar_plugin.io.atomic import Staging, check_output, staged_outputs
-from tomosar_plugin.io.demo import DEM, FOREST_FILES, KZ, POLARISED_TRACKS, TRACKS, CityFiles, write_city, write_forest
+from tomosar_plugin.io.demo import (
+    DEM,
+    FOREST_FILES,
+    KZ,
+    POLARISED_TRACKS,
+    TRACKS,
+    CityFiles,
+    write_city,
+    write_forest,
+)
 from tomosar_plugin.io.map_frame import utm_code
 from tomosar_plugin.io.provenance import PROVENANCE_TAG, provenance_text
 from tomosar_plugin.io.rasters.raster import BLOCK, read_layout
@@ -211,14 +220,27 @@ def _write_city(folder: Path, settings: _Settings, threads: int, feedback: Feedb
 def _write_forest(folder: Path, settings: _Settings, threads: int, feedback: Feedback) -> dict[str, Any]:
     """Write the forest's files, and return them as arguments of `build_stack`."""
     forest = DemoForest(
-        settings.blocks, settings.seed, settings.crs, settings.centre, settings.viewing, settings.images, polarimetric=settings.polarimetric, raw=settings.raw, taper=settings.crown_taper or 0.0
+        settings.blocks,
+        settings.seed,
+        settings.crs,
+        settings.centre,
+        settings.viewing,
+        settings.images,
+        polarimetric=settings.polarimetric,
+        raw=settings.raw,
+        taper=settings.crown_taper or 0.0,
     )
     windows = Window(0, 0, forest.layout.rows, forest.layout.columns).tiles(BLOCK // 2)
     work = partial(forest.image, feedback=feedback)
     with closing(tile for tile in map_tiles(work, windows, feedback, threads)) as tiles:
         write_forest(folder, forest, settings.images, zip(windows, tiles, strict=True), settings.provenance)
     polarised = {name: folder / file for name, file in POLARISED_TRACKS.items()}
-    return {"images": polarised if settings.polarimetric else folder / TRACKS, "table": None, "kz": folder / KZ, "dem": folder / DEM}
+    return {
+        "images": polarised if settings.polarimetric else folder / TRACKS,
+        "table": None,
+        "kz": folder / KZ,
+        "dem": folder / DEM,
+    }
 
 
 _SCENES = {
@@ -233,7 +255,9 @@ def _check_city(scene: str, settings: _Settings) -> None:
             raise InputError(f"The setting {name} is for the city only. Leave it out, or choose the city.")
     for name in ("polarimetric", "raw", "crown_taper"):
         if scene != "forest" and getattr(settings, name):
-            raise InputError(f"The setting {name} is for the forest only. Leave it out, or choose the forest.")
+            raise InputError(
+                f"The setting {name} is for the forest only. Leave it out, or choose the forest."
+            )
     incidence_deg, tilt_deg = settings.viewing.incidence_deg, math.hypot(*settings.slope_deg or (0, 0))
     if tilt_deg > (most_deg := min(incidence_deg, 90 - incidence_deg) / 2):
         raise InputError(
