@@ -1,4 +1,4 @@
-"""Bias, scatter and the stated error's coverage of the forest height: ``python -m benchmarks.forest_heights``."""
+"""The forest height's bias, scatter and stated error: ``python -m benchmarks.forest_heights``."""
 
 import tempfile
 from pathlib import Path
@@ -32,7 +32,7 @@ def on_grid_of(path: Path, grid: Path) -> Floats:
 
 
 def scores(result: ts.TomogramResult, truth: Path) -> tuple[float, float, float, float]:
-    """Return the share of the wooded cells that is mapped, the bias, the scatter, and the share within 2 errors."""
+    """Return the share of forest mapped, the bias, the scatter, and the share within two errors."""
     maps = truth, result.rasters["forest_height"], result.rasters["forest_height_std"]
     true, found, stated = (on_grid_of(path, result.cube) for path in maps)
     known = (true > 0) & np.isfinite(found)

@@ -61,12 +61,8 @@ class FitForestHeight(Tool):
     group_id = "forest"
     keywords = tr("forest,canopy,tree height,lidar,gedi,field plots,bias,validation,uncertainty")
     about = (
-        tr(
-            "Removes the bias of a map of forest height with a few known heights, and maps its standard error."
-        ),
-        tr(
-            "The report gives the bias, RMSE and correlation on references that were held out in spatial blocks."
-        ),
+        tr("Removes the bias of a map of forest height with known heights, and maps its standard error."),
+        tr("The report gives the bias, RMSE and correlation on references held out in spatial blocks."),
     )
     further_outputs: ClassVar[Results] = {
         "STD": (QgsProcessingOutputRasterLayer, _STD),

@@ -74,9 +74,7 @@ SETTINGS: dict[str, Parameter] = {
     "crown_taper": Switch(
         "CROWN_TAPER",
         tr("Allow for tapering crowns"),
-        tr(
-            "Raises the canopy top where the profile fades slowly. Only Capon is sharp enough for it."
-        ),
+        tr("Raises the canopy top where the profile fades slowly. Only Capon is sharp enough for it."),
         default=True,
         advanced=True,
     ),
@@ -99,11 +97,11 @@ SETTINGS: dict[str, Parameter] = {
     **RESOURCES,
 }
 LAYER = Choice(
-        "LAYER",
-        tr("The cube shows"),
-        tr("Ground or volume alone needs two or more polarisations. The maps are the same for each."),
-        options={tr("Ground and volume"): "both", tr("Ground"): "ground", tr("Volume"): "volume"},
-    )
+    "LAYER",
+    tr("The cube shows"),
+    tr("Ground or volume alone needs two or more polarisations. The maps are the same for each."),
+    options={tr("Ground and volume"): "both", tr("Ground"): "ground", tr("Volume"): "volume"},
+)
 OUTPUT = RasterOutput(
     "OUTPUT",
     tr("Tomogram cube"),
@@ -165,7 +163,11 @@ class ForestProfiles(Tool):
         """Write the cube, the maps and the cloud."""
         source, output = STACK_INPUT.read(call), OUTPUT.read(call)
         settings = {**call.read(SETTINGS), **self.read_method(call), "area": read_area(call)}
-        settings.update(layer=LAYER.read(call), method=self.method, height_m=tuple(end.read(call) for end in FOREST_HEIGHTS))
+        settings.update(
+            layer=LAYER.read(call),
+            method=self.method,
+            height_m=tuple(end.read(call) for end in FOREST_HEIGHTS),
+        )
         result = run_on_thread(
             lambda feedback: ts.tomogram(source, output, feedback=feedback, **settings), call.feedback
         )

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 import pytest
-from qgis.core import QgsFeature, QgsGeometry, QgsProcessingException, QgsVectorLayer
+from qgis.core import QgsFeature, QgsGeometry, QgsPointXY, QgsProcessingException, QgsRasterLayer, QgsVectorLayer
 from tool_runs import colours, run
 
 
@@ -11,7 +11,7 @@ def test_a_forest_tool_needs_only_input_and_output_and_opens_styled_maps(tool, f
     layers = {layer.source(): layer for layer in project.mapLayers().values()}
     assert {layer.renderer().type() for layer in layers.values()} == {"singlebandpseudocolor"}
     cube, trees = layers[results["OUTPUT"]], layers[results["FOREST_HEIGHT"]]
-    assert len(layers) == 5
+    assert len(layers) == 6
     assert cube.bandName(cube.renderer().band()).endswith(": 0 m")
     assert project.layerTreeRoot().checkedLayers() == [trees]
     assert 6 < trees.dataProvider().bandStatistics(1).mean < 32
@@ -35,6 +35,25 @@ def test_a_section_follows_two_points_or_a_line_in_any_crs(forest, project, tmp_
     for message, place in {"2 lines": {"LINE": lines}, "start and an end": {"END": ends["END"]}}.items():
         with pytest.raises(QgsProcessingException, match=message):
             run("drawsection", INPUT=results["OUTPUT"], OUTPUT=str(pictures[0]), **place)
+
+
+def test_heights_are_fitted_to_a_raster_or_to_points(forest, project, tmp_path):
+    mapped = run("capon", INPUT=forest, OUTPUT=str(tmp_path / "cube.tif"))["FOREST_HEIGHT"]
+    raster = QgsRasterLayer(mapped)
+    box, plots = raster.extent(), QgsVectorLayer(f"Point?crs={raster.crs().authid()}&field=h:double", "p", "memory")
+    for step in range(64):
+        place = QgsPointXY(box.xMinimum() + box.width() * (step % 8) / 8 + 1, box.yMinimum() + box.height() * (step // 8) / 8 + 1)
+        feature = QgsFeature(plots.fields())
+        feature.setGeometry(QgsGeometry.fromPointXY(place))
+        height, known = raster.dataProvider().sample(place, 1)
+        feature.setAttributes([height + 3 * (height > 0) if known else None])
+        plots.dataProvider().addFeatures([feature])
+    for given in ({"REFERENCE_RASTER": mapped}, {"REFERENCE_POINTS": plots, "FIELD": "h"}):
+        results = run("fitforestheight", INPUT=mapped, OUTPUT=str(tmp_path / "fit.tif"), **given)
+        assert results["RMSE"] < 0.01
+        assert "held out" in Path(results["REPORT"]).read_text("utf-8")
+    with pytest.raises(QgsProcessingException, match="either a reference raster"):
+        run("fitforestheight", INPUT=mapped, OUTPUT=str(tmp_path / "fit.tif"))
 
 
 def test_the_forest_dialogs_show_the_defaults_of_the_library():

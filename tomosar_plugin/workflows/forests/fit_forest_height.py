@@ -234,8 +234,8 @@ def _usable(
     kept, limits = plausible & np.isfinite(mapped_m), "{:g} to {:g} m".format(*_HEIGHTS_M)
     if (wooded := np.count_nonzero(mapped_m[kept] > 0)) < FEWEST_REFERENCES:
         raise InputError(
-            f"Only {wooded} references of {limits} lie on mapped forest, and the fit needs {FEWEST_REFERENCES}. "
-            "Check their CRS, and that they are metres above the ground."
+            f"Only {wooded} references of {limits} lie on mapped forest. The fit needs "
+            f"{FEWEST_REFERENCES}. Check their CRS, and that they are metres above the ground."
         )
     if not plausible.all():
         feedback.warn(
@@ -281,8 +281,8 @@ def _page(result: HeightFitResult, blocks: int, spread_m: float) -> str:
         ),
         html_page.table(("Heights", "Bias (m)", "RMSE (m)", "Correlation"), rows),
         html_page.text(
-            f"The {result.references:,} references lie in {blocks} square blocks. Each block was compared with "
-            f"the line through the others. One height for the whole forest would have an RMSE of {spread_m:.2f} m."
+            f"The {result.references:,} references lie in {blocks} square blocks. Each was compared with "
+            f"the line through the others. A constant height would have an RMSE of {spread_m:.2f} m."
         ),
     ]
     return html_page.page(f"Fit of {result.height.name} to reference heights", parts)

@@ -142,7 +142,7 @@ class TileProfiles:
         return ForestProfiles(paths[kept], surface_m, power, faults, volume, resolution_m, ratio_db)
 
     def _parts(self, covariance: Complexes, mean: Complexes, kz: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the profiles of ground and volume, and their ratio. One polarisation has a single profile."""
+        """Return the profiles of ground and volume, and their ratio. One polarisation has just one."""
         if not self._job.stack.other_images:
             return self._estimator.profiles(mean, kz), np.empty((len(kz), 0), "f4"), np.zeros(len(kz), "f4")
         ground, volume, valid = split_ground_and_volume(covariance, kz.shape[1], kz)
