@@ -36,6 +36,14 @@ def test_the_split_recovers_both_layers_through_any_phase_screen(seed):
     assert abs(volume[0] - 0.8 * upper).max() < 0.02
 
 
+def test_a_thin_canopy_over_faint_rough_ground_is_not_taken_for_the_ground():
+    lower, upper = layer(-3, 3), layer(14, 16)
+    covariance = np.kron(np.diag([0.3, 0.01]), lower) + np.kron(np.diag([1, 0.4]), upper) + 0.02 * np.eye(14)
+    ground, volume, _ = split_ground_and_volume(covariance[None], 7, KZ)
+    assert np.angle(volume[0, 1, 0]) / KZ[1] == pytest.approx(15, abs=1)
+    assert np.angle(ground[0, 1, 0]) / KZ[1] == pytest.approx(0, abs=2)
+
+
 def test_cells_without_data_or_contrast_are_not_split():
     alike = np.kron(np.eye(2), layer(0, 20) + 0.1 * np.eye(7))
     ground, _, valid = split_ground_and_volume(np.array([alike, 0 * alike, np.nan * alike]), 7, KZ)

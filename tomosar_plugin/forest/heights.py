@@ -89,18 +89,21 @@ def split_heights(
 ) -> ForestHeights:
     """Read the heights from profiles of the ground and of the volume, which polarimetry has set apart.
 
-    The ground is its profile's strongest peak, at any height. What the volume still holds of it is
-    mirrored away, as in `forest_heights`.
+    The ground is its profile's strongest peak. If that is far above the terrain, the split has failed and
+    the ground is lost. What the volume still holds of it is mirrored away, as in `forest_heights`.
     """
     ground, volume = above_floor(ground), above_floor(volume)
     peaks = np.where(maxima(ground), ground, 0)
     band = _refined(ground, np.arange(len(ground)), peaks.argmax(axis=1))
+    lost = _metres(band, heights_m) > rule.ground_tolerance_m
+    band = np.where(lost, abs(heights_m).argmin(), band)
     top, _, std_m = _canopy(volume, _volume(volume, band), band, heights_m, rule, blur_m)
     ground_m, top_m = np.where(
         peaks.any(axis=1) & np.isfinite(ratio_db), _metres(np.array([band, top]), heights_m), np.nan
     )
+    ground_m[lost] = np.nan
     ratio_db = ratio_db.clip(-_RATIO_LIMIT_DB, _RATIO_LIMIT_DB) + 0 * ground_m
-    return ForestHeights(ground_m, top_m, top_m - ground_m, ratio_db, std_m + 0 * top_m)
+    return ForestHeights(ground_m, top_m, top_m - ground_m, ratio_db, std_m + 0 * (top_m - ground_m))
 
 
 def flank_width(volume: Floats, heights_m: Floats) -> Floats:

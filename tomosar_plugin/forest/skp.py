@@ -18,7 +18,7 @@ _LOADING = 1e-4
 _SIGNAL_LEVEL = 0.3
 """Of the mean power. Directions with much less than this hold little but noise."""
 _LEAST_CONTRAST = 1e-3
-_CLEARLY_MORE_COHERENT = 1.15
+_CLEARLY_MORE_COHERENT, _CLEAR_RISE_RAD = 2.0, 2 * np.pi / 3
 _SQUARINGS = 6
 _CELLS_AT_ONCE = 1024
 
@@ -35,8 +35,7 @@ def split_ground_and_volume(
     Args:
         covariance: (cells, P * images, P * images), with polarisation as the outer index.
         images: How many images each polarisation has.
-        kz: In rad/m, (images,) or (cells, images). It tells which part is the lower one where both are
-            about as coherent.
+        kz: In rad/m, (images,) or (cells, images). It tells which part is the lower one.
 
     Returns:
         Ground and volume, complex64, (cells, images, images), whose powers add up to the mean power of the
@@ -124,14 +123,20 @@ def _leading_vector(gram: Floats) -> Floats:
 
 
 def _ground_side(ends: Complexes, kz: Floats) -> Flags:
-    """Return whether the second end is the ground: the more coherent one, or in doubt the lower one."""
+    """Return whether the second end is the ground: the lower one, or in doubt the more coherent one.
+
+    Coherence alone takes a thin canopy over faint ground for the ground. Phase alone takes a canopy near
+    the ambiguity height for one beneath the ground, but so tall a canopy is far less coherent.
+    """
     coherence = (ends.real**2 + ends.imag**2).sum(axis=(2, 3))
     ratio = coherence[:, 1] / coherence[:, 0]
     apart = kz[:, :, None] - kz[:, None, :]
     # A lag's phase tells up from down only while it is under half a turn, so the short lags count most.
     short = np.ptp(kz, axis=1)[:, None, None] / (kz.shape[1] - 1) + 1e-9
-    rise = ((ends[:, 0] * ends[:, 1].conj()).imag * apart * np.exp(-((apart / short) ** 2))).sum(axis=(1, 2))
-    return np.where(abs(np.log(ratio)) > np.log(_CLEARLY_MORE_COHERENT), ratio > 1, rise > 0)
+    weights = np.maximum(apart, 0) * np.exp(-((apart / short) ** 2))
+    rise = np.angle((ends[:, 0] * ends[:, 1].conj() * weights).sum(axis=(1, 2)))
+    doubtful = (abs(rise) > _CLEAR_RISE_RAD) | (abs(np.log(ratio)) > np.log(_CLEARLY_MORE_COHERENT))
+    return np.where(doubtful, ratio > 1, rise > 0)
 
 
 def _inverse_root(matrices: Complexes) -> tuple[Complexes, Complexes]:
