@@ -158,6 +158,15 @@ def test_a_version_2_description_has_its_gains_and_network():
     assert (network.zero, network.warnings) == ("Still ground.", ("A seam.",))
 
 
+def test_a_version_2_description_has_its_polarisations_and_masked_windows():
+    path = VERSION_1.with_name("version_2") / "polarimetric.json"
+    stack = parse_description(path.read_text(), path)
+    assert (stack.polarisations, stack.screen.zero) == (("HH", "HV"), "The ground.")
+    expected = image_values(2).copy()
+    expected[:3, 4:] = 0
+    assert read_all(stack.polarisation("HV")).samples[:, 0] == pytest.approx(expected.ravel())
+
+
 def holds(written, kept):
     """Whether a description has all that an older one has. It may have further fields."""
     if isinstance(kept, dict):

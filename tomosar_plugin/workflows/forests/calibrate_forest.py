@@ -121,7 +121,7 @@ def _needs(job: GroundPhaseJob) -> Needs:
 
 def _looks_calibrated(stack: Stack, window: tuple[int, int], feedback: Feedback) -> bool:
     with StackReader(stack) as reader:
-        fits = phase_fits(reader, window, feedback)
+        fits = phase_fits(reader, stack.window, window, feedback)
     return bool(fits and np.mean(np.array(fits) > _CALIBRATED_FIT) >= _CALIBRATED_SHARE)
 
 

@@ -19,12 +19,14 @@ _FEWEST_WINDOWS = 5
 _UNCALIBRATED_BELOW = 0.85
 
 
-def phase_fits(reader: StackReader, window: tuple[int, int], feedback: Feedback) -> list[float]:
+def phase_fits(
+    reader: StackReader, scene: Window, window: tuple[int, int], feedback: Feedback
+) -> list[float]:
     """Return for some coherent windows how well one height explains the phases of their sharpest layer.
 
     A phase error of s radians in every image lowers that coherence to about ``exp(-s * s / 2)``.
     """
-    scene, images, fits = reader.stack.window, reader.stack.image_count, []
+    images, fits = reader.stack.image_count, []
     for row, column in zip(*reader.lattice(_SIDE, scene), strict=True):
         feedback.check()
         part = Window(int(row), int(column), 1, 1).grown(window[0] // 2, window[1] // 2).clipped(scene)
@@ -41,12 +43,14 @@ def phase_fits(reader: StackReader, window: tuple[int, int], feedback: Feedback)
     return fits if len(fits) >= _FEWEST_WINDOWS else []
 
 
-def warn_if_uncalibrated(reader: StackReader, window: tuple[int, int], feedback: Feedback) -> None:
+def warn_if_uncalibrated(
+    reader: StackReader, scene: Window, window: tuple[int, int], feedback: Feedback
+) -> None:
     """Warn if the phases of most windows fit no height, and say what zero means after a calibration."""
     screen = reader.stack.screen
     if screen and screen.zero:
         feedback.info(screen.zero)
-    fits = phase_fits(reader, window, feedback)
+    fits = phase_fits(reader, scene, window, feedback)
     if fits and (fit := float(np.median(fits))) < _UNCALIBRATED_BELOW:
         feedback.warn(
             f"The stack looks uncalibrated: the phases of a typical window fit one height with a coherence "

@@ -22,6 +22,7 @@ from tomosar_plugin.records.places import Area
 from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.workflows.forests.calibration_check import warn_if_uncalibrated
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan, plan_estimator
 from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, tomogram_needs
 from tomosar_plugin.workflows.forests.tomogram_outputs import CubeBlocks, TomogramOutputs, TomogramResult
@@ -141,9 +142,8 @@ def tomogram(
         cropped = crop_to_area(source, area, span_m, feedback=feedback)
         tiles = _tiles(stack.window, cropped.window, tile_size)
         tiles = tiles_in_area(reader, tiles, outline, span_m, feedback) if outline else tiles
+        warn_if_uncalibrated(reader, cropped.window, sampling.window, feedback)
     report_plan(heights_m, sampling, feedback)
-    if stack.screen is None:
-        feedback.info("The images are taken as phase-calibrated. If they are not, the heights mean nothing.")
     frame = MapFrame(stack.centre, crs, vertical_datum)
     frame.warn_if_foreign(feedback)
     needs = tomogram_needs(stack, tile_size, len(heights_m))

@@ -26,6 +26,7 @@ from tomosar_plugin.workflows.stacks.calibration_findings import stated_zero
 from tomosar_plugin.workflows.stacks.defaults import default_search
 from tomosar_plugin.workflows.stacks.images_by_date import levelled, sampled_coverage
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
+from tomosar_plugin.workflows.stacks.polarisation import report_polarisation
 
 _CYCLIC = {"seasonal_mm", "thermal_mm_per_c"}
 """They are never estimated together."""
@@ -74,6 +75,7 @@ def stack_report(
     feedback = feedback or Feedback()
     check_drawing()
     stack = as_stack(stack, feedback)
+    report_polarisation(stack, feedback)
     target = check_output(output, suffixes=SUFFIXES, inputs=stack.files)
     search, (kz, baselines_m, resolutions_m) = default_search(stack), _median_geometry(stack)
     axes = _axes(kz, stack.timing, search)

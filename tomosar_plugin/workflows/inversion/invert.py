@@ -27,6 +27,7 @@ from tomosar_plugin.workflows.stacks.calibration_findings import stated_zero
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
+from tomosar_plugin.workflows.stacks.polarisation import report_polarisation
 from tomosar_plugin.workflows.stacks.stack_health import warn_if_unhealthy
 
 if TYPE_CHECKING:
@@ -113,6 +114,7 @@ def invert(
     # Choose the pixels, and check the outputs.
     outlines = footprints_for(method, footprints, footprints_layer)
     stack = as_stack(stack, feedback)
+    report_polarisation(stack, feedback)
     warn_if_above_ground(stack, search.height_m, feedback)
     stack = crop_to_area(stack, area, search.height_m, feedback=feedback)
     stack = levelled(stack, feedback, wanted=level_gains)

@@ -46,6 +46,7 @@ from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
 from tomosar_plugin.workflows.stacks.images_by_date import coverage, levelled, warn_of_coverage
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
+from tomosar_plugin.workflows.stacks.polarisation import report_polarisation
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
 from tomosar_plugin.workflows.stacks.stack_health import warn_before_calibrating
 from tomosar_plugin.workflows.stacks.stack_layer import (
@@ -111,6 +112,7 @@ def calibrate(
     if smoothing_m is not None:
         smoothing_m = check_positive("smoothing distance", smoothing_m)
     stack = as_stack(stack, feedback)
+    report_polarisation(stack, feedback)
     target = check_layer_output(output, replace(stack, path=None).files)
     if stack.screen:
         feedback.info("The stack is already calibrated. A new calibration will replace that one.")

@@ -196,6 +196,8 @@ def _with_temperatures(stack: Stack, table: str | os.PathLike[str] | Table, feed
 
 def _open_layer(path: Path, options: ImportOptions) -> Stack:
     stack = read_stack_layer(path)
+    if options.polarisation and stack.polarisations:
+        stack, options = stack.polarisation(options.polarisation), replace(options, polarisation=None)
     terrain = stack.terrain
     if options.dem and isinstance(terrain, DemTerrain) and terrain.path.samefile(options.dem):
         same = options.dem_datum in (None, terrain.datum) and options.dem_unit in (None, terrain.unit)
