@@ -80,7 +80,7 @@ def test_raw_tracks_give_the_heights_of_the_true_screens(name, alone, tmp_path):
     assert not [each for each in log.warnings if "uncalibrated" in each]
     assert any(each.startswith("Height zero is") for each in log.infos)
     assert np.isfinite(found).mean() >= 0.95
-    assert np.sqrt(np.nanmean((found - ideal) ** 2)) < (2.0 if alone else 1.0)
+    assert np.sqrt(np.nanmean((found - ideal) ** 2)) < 0.6
 
 
 def test_a_tomogram_of_raw_tracks_warns(tmp_path):

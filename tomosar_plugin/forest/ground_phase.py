@@ -20,11 +20,21 @@ _FARTHEST_GROUND_M = 100.0
 def by_polarimetry(covariance: Complexes, kz: Floats) -> Complexes:
     """Return unit phasors, (cells, images): the linked phases of the ground's matrix from SKP.
 
-    Where all polarisations see the same, as over bare ground, those of their mean.
+    The first polarisation must be a co-polar one, which holds more of the ground than the others do. A thin
+    crown can be more coherent than a faint ground, and pass for it. So where the layer that was found is
+    weaker in the first polarisation, or where SKP fails, that one alone is used, by least entropy.
     """
-    ground, _, valid = split_ground_and_volume(covariance, kz.shape[1], kz)
-    ground[~valid] = mean_over_polarisations(covariance[~valid], kz.shape[1])
-    return linked_phases(ground)
+    cells, images = kz.shape
+    ground, _, valid = split_ground_and_volume(covariance, images, kz)
+    phasors, count = linked_phases(ground), covariance.shape[1] // images
+    each = np.einsum("cpipj->cpij", covariance.reshape(cells, count, images, count, images))
+    shares = ((correlation(each) @ phasors[:, None, :, None])[..., 0] @ phasors.conj()[:, :, None]).real[
+        ..., 0
+    ]
+    doubtful = ~valid | (shares[:, 0] < shares[:, 1:].mean(axis=1))
+    if doubtful.any():
+        phasors[doubtful] = by_least_entropy(each[doubtful, 0], kz[doubtful])
+    return phasors
 
 
 def by_least_entropy(covariance: Complexes, kz: Floats) -> Complexes:
@@ -35,10 +45,7 @@ def by_least_entropy(covariance: Complexes, kz: Floats) -> Complexes:
     the lowest clear peak at zero.
     """
     inverse, phasors = _inverse(covariance), linked_phases(covariance)
-    count = _HEIGHTS_PER_IMAGE * kz.shape[1]
-    period_m = 2 * np.pi * (kz.shape[1] - 1) / np.ptp(kz, axis=1, keepdims=True)
-    heights_m = period_m * (np.arange(count, dtype=np.float32) / count - 0.5)
-    steering = _phasors(heights_m[:, :, None] * kz[:, None])
+    heights_m, steering = _one_period(kz)
     entropy, slope, power = _entropy(inverse, steering, phasors)
     step_rad = np.full((len(kz), 1), _FIRST_STEP_RAD, np.float32)
     for _ in range(_ENTROPY_STEPS):
@@ -76,6 +83,14 @@ def mean_over_polarisations(covariance: Complexes, images: int) -> Complexes:
     """Return (cells, images, images) from matrices with polarisation as the outer index."""
     count = covariance.shape[1] // images
     return np.asarray(np.einsum("cpipj->cij", covariance.reshape(-1, count, images, count, images)) / count)
+
+
+def _one_period(kz: Floats) -> tuple[Floats, Complexes]:
+    """Return heights around zero that span the ambiguity of evenly spaced tracks, and their steering."""
+    count = _HEIGHTS_PER_IMAGE * kz.shape[1]
+    period_m = 2 * np.pi * (kz.shape[1] - 1) / np.ptp(kz, axis=1, keepdims=True)
+    heights_m = period_m * (np.arange(count, dtype=np.float32) / count - 0.5)
+    return heights_m, _phasors(heights_m[:, :, None] * kz[:, None])
 
 
 def _inverse(covariance: Complexes) -> Complexes:
