@@ -1,7 +1,14 @@
 from pathlib import Path
 
 import pytest
-from qgis.core import QgsFeature, QgsGeometry, QgsPointXY, QgsProcessingException, QgsRasterLayer, QgsVectorLayer
+from qgis.core import (
+    QgsFeature,
+    QgsGeometry,
+    QgsPointXY,
+    QgsProcessingException,
+    QgsRasterLayer,
+    QgsVectorLayer,
+)
 from tool_runs import colours, run
 
 
@@ -40,9 +47,15 @@ def test_a_section_follows_two_points_or_a_line_in_any_crs(forest, project, tmp_
 def test_heights_are_fitted_to_a_raster_or_to_points(forest, project, tmp_path):
     mapped = run("capon", INPUT=forest, OUTPUT=str(tmp_path / "cube.tif"))["FOREST_HEIGHT"]
     raster = QgsRasterLayer(mapped)
-    box, plots = raster.extent(), QgsVectorLayer(f"Point?crs={raster.crs().authid()}&field=h:double", "p", "memory")
+    box, plots = (
+        raster.extent(),
+        QgsVectorLayer(f"Point?crs={raster.crs().authid()}&field=h:double", "p", "memory"),
+    )
     for step in range(64):
-        place = QgsPointXY(box.xMinimum() + box.width() * (step % 8) / 8 + 1, box.yMinimum() + box.height() * (step // 8) / 8 + 1)
+        place = QgsPointXY(
+            box.xMinimum() + box.width() * (step % 8) / 8 + 1,
+            box.yMinimum() + box.height() * (step // 8) / 8 + 1,
+        )
         feature = QgsFeature(plots.fields())
         feature.setGeometry(QgsGeometry.fromPointXY(place))
         height, known = raster.dataProvider().sample(place, 1)

@@ -21,6 +21,8 @@ _LONGEST_TAPER = 0.5
 """Of the height at half power. A longer flank is noise or a second storey."""
 _FLANK_ERROR, _HEIGHT_ERROR, _LEAST_ERROR_M = 0.4, 0.04, 0.8
 """The parts of the stated error: a share of the flank's width, a share of the height, and a floor."""
+_UNSPLIT_ERROR = 1.4
+"""The factor on it where the ground's peak hides part of the volume."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ def forest_heights(
     hidden = merged | lost | np.isnan(ground_m)
     ratio_db = np.where(hidden, np.nan, ratio_db.clip(-_RATIO_LIMIT_DB, _RATIO_LIMIT_DB))
     trees_m = np.where(lost, np.nan, top_m - ground_m)
-    return ForestHeights(np.where(hidden, np.nan, ground_m), top_m, trees_m, ratio_db, std_m + 0 * trees_m)
+    return ForestHeights(
+        np.where(hidden, np.nan, ground_m), top_m, trees_m, ratio_db, _UNSPLIT_ERROR * std_m + 0 * trees_m
+    )
 
 
 def split_heights(
