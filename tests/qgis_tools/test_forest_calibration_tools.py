@@ -9,7 +9,6 @@ import tomosar_plugin as ts
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.records.raster_layout import RasterLayout
-from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.stacks.stack_layer import write_stack_layer
 
 
@@ -18,11 +17,12 @@ def test_the_forest_model_calibrates_raw_tracks(forest, tmp_path):
     errors = np.exp(2j * np.pi * np.random.default_rng(1).random((stack.image_count, 1, 1)))
     raw = write_stack_layer(replace(stack, screen=PhaseScreen(1, 1, errors)), tmp_path / "raw.tif")
     run("forestmodel", STACK=str(raw.path), **{"profiles:CUBE": tmp_path / "cube.tif"})
-    with Raster(tmp_path / "cube_forest_height.tif") as raster, Raster(tmp_path / "cube.tif") as cube:
-        whole = Window(0, 0, raster.layout.rows, raster.layout.columns)
-        heights_m, power = raster.read_values(whole), cube.read_values(whole, len(cube.layout.bands) // 3)
-    assert np.isfinite(heights_m).sum() > 0.8 * np.isfinite(power).sum()
-    assert 6 < np.nanmean(heights_m) < 32
+    ideal = ts.tomogram(stack, tmp_path / "ideal.tif").rasters["forest_height"]
+    with Raster(tmp_path / "cube_forest_height.tif") as ours, Raster(ideal) as theirs:
+        found_m, ideal_m = ours.read_values(), theirs.read_values()
+    errors_m = (found_m - ideal_m)[np.isfinite(ideal_m)]
+    assert len(errors_m) > 100
+    assert np.mean(abs(errors_m) < 1) > 0.9
 
 
 def test_the_build_tool_takes_polarisations(forest, tmp_path):
