@@ -18,7 +18,10 @@ MADE_BY_USERS = (
     ts.Table,
     ts.Viewing,
 )
-STACK_MEMBERS = "polarisation polarisations centre files image_count keep path pixel_size_m reference_index rows columns timing window"
+STACK_MEMBERS = (
+    "centre files image_count keep path pixel_size_m polarisation polarisations reference_index rows columns "
+    "timing window"
+)
 
 
 def call_lines(name, function):
