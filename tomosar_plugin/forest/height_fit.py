@@ -74,7 +74,7 @@ def spatial_blocks(places: Floats) -> Integers:
             f"The references lie in fewer than {_FEWEST_BLOCKS} clusters, so the fit cannot be tested. "
             "Give references from more parts of the forest."
         )
-    return blocks
+    return np.asarray(blocks)
 
 
 def held_out_heights(mapped_m: Floats, references_m: Floats, blocks: Integers) -> Floats:

@@ -148,7 +148,7 @@ def _inverse_root(matrices: Complexes) -> tuple[Complexes, Complexes]:
             "A matrix has a negative eigenvalue, so it is not a covariance. "
             "Give the mean of g g^H, taken over the same pixels for every pair of images."
         ) from None
-    return root, np.linalg.inv(root)
+    return np.asarray(root, np.complex64), np.asarray(np.linalg.inv(root), np.complex64)
 
 
 def _with_power(matrices: Complexes, power: Floats) -> Complexes:

@@ -33,7 +33,7 @@ _KZ_SPACING = 0.085
 """Between tracks in the middle of the swath, in rad/m: an ambiguity height of 74 m."""
 _LAYERS, _WAVES = 24, 8
 POLARISATIONS = ("HH", "HV", "VV")
-_GROUND_MIX = np.linalg.cholesky([[1, 0, -0.4 + 0.2j], [0, 0.03, 0], [-0.4 - 0.2j, 0, 0.6]])
+_GROUND_MIX = np.linalg.cholesky(np.array([[1, 0, -0.4 + 0.2j], [0, 0.03, 0], [-0.4 - 0.2j, 0, 0.6]]))
 _CROWN_MIX = np.linalg.cholesky([[1, 0, 1 / 3], [0, 1 / 3, 0], [1 / 3, 0, 1]])
 """Roots of the polarisations' covariance: a double bounce, and a cloud of thin branches at all angles."""
 _SCREEN_RAD, _SCREEN_M = 1.2, 400.0
