@@ -22,6 +22,10 @@ FEW_IMAGES = 16
 
 _MOST_CELLS_FOR_PAIRS = 30
 _HALF_SPLIT_CELLS = 0.25
+_SETTLED = 1.5
+"""The solver is still asked about a residual that gains this much less than `_usual_gain`."""
+_MISTAKEN_POWER = 0.55
+"""The matched filter's grid is fine enough not to take a lower side lobe for the main one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +92,20 @@ class OrderFitter:
         # Neighbours in height go through the solver together, so that it can skip the same blocks.
         rows = rows[np.argsort(fit.positions[rows, 0, 0])]
         samples, kz, below, whitening = samples[rows], kz[rows], fit.take(rows), whitening.take(rows)
-        candidates = propose(rows) if propose else np.empty((len(rows), 0, self.space.axes))
+        candidates, left = np.empty((len(rows), 0, self.space.axes)), best_match(below.residual, grid)
         if propose:
+            candidates = np.full((len(rows), self.most, self.space.axes), np.nan, np.float32)
+            asked = np.flatnonzero(self._unsettled(below, left, kz))
+            candidates[asked] = propose(rows[asked])
             first = np.stack([below.positions, candidates[:, :1]], axis=1)
-            below = refine(samples, kz, self.space, first, whitening=whitening)
+            before, below = below.misfit, refine(samples, kz, self.space, first, whitening=whitening)
+            moved = np.flatnonzero(below.misfit < 0.99 * before)
+            left[moved] = best_match(below.residual[moved], grid)
             fit.put(rows, below)
         fits = [fit]
         for order in range(2, self.most + 1):
-            starts = _starts_above(below, grid) + ([candidates[:, :order]] if propose else [])
+            peaks = left if order == 2 else best_match(below.residual, grid)
+            starts = _starts_above(below, peaks, grid) + ([candidates[:, :order]] if propose else [])
             if order == 2 and self._tries_all_pairs:
                 starts.append(best_pair(samples, self.space.grid(12, 1)))
             above = self._best(samples, kz, np.stack(starts, axis=1), whitening)
@@ -124,9 +134,21 @@ class OrderFitter:
             fits[-1].put(rows, self._best(samples[rows], kz[rows], np.stack(starts, 1), whitening.take(rows)))
         return fits
 
+    def _unsettled(self, single: Fit, peaks: Floats, kz: Floats) -> Flags:
+        """Return where the solver is needed: not where one scatterer leaves only what looks like noise."""
+        if self.space.images < FEW_IMAGES:
+            return np.ones(len(kz), bool)
+        left = refine(single.residual, kz, self.space, peaks[:, None, None], steps=0).misfit
+        return np.asarray(
+            self.space.freedom(1) * np.log(single.misfit / (left + 1e-30) + 1e-30)
+            > self._usual_gain - _SETTLED
+        )
+
     def _best(self, samples: Complexes, kz: Floats, starts: Floats, whitening: Whitening) -> Fit:
         fit = refine(samples, kz, self.space, starts, whitening=whitening)
-        return on_best_lobes(samples, kz, self.space, fit, self.lobes[0], whitening)
+        return on_best_lobes(
+            samples, kz, self.space, fit, self.lobes[0][self.lobes[1] > _MISTAKEN_POWER], whitening
+        )
 
     @property
     def _tries_all_pairs(self) -> bool:
@@ -158,9 +180,9 @@ class OrderFitter:
         return np.asarray(clear | one_of_several & (before >= after + self._usual_gain * noise_power))
 
 
-def _starts_above(fit: Fit, grid: Grid) -> list[Floats]:
+def _starts_above(fit: Fit, peaks: Floats, grid: Grid) -> list[Floats]:
     below = fit.positions
-    starts = [np.concatenate([below, best_match(fit.residual, grid)[:, None]], axis=1)]
+    starts = [np.concatenate([below, peaks[:, None]], axis=1)]
     shift = min(_HALF_SPLIT_CELLS * grid.space.resolution[0], np.ptp(grid.space.bounds[0]) / 2)
     for scatterer in range(below.shape[1]):
         start = np.concatenate([below, below[:, scatterer, None]], axis=1)

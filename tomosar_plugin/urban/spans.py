@@ -27,6 +27,8 @@ _REACH = 3
 """Evidence is pooled over so many pixels to each side."""
 _LONE_STEP, _SHARED_STEP, _MOST_SHARED = 14.0, 1.9, 8.0
 """The screen's log-likelihood: of a pixel, of a window's mean, and the most that one pixel adds to that."""
+_LONE_POWER_STEP, _SHARED_POWER_STEP = 10.5, 1.1
+"""What the power alone must give of those. A step in phase only is motion, which is not worth a fit."""
 _PHASE_ERRORS = 0.03
 """The share of a pixel's power below which a step in its residual does not count."""
 _ALIKE_CELLS = 0.35
@@ -115,6 +117,7 @@ def _screen(
     # An echo that the detector missed steps in the residual's power. One that it found steps in its phase.
     left = abs(residual) ** 2 + present * np.float32(_PHASE_ERRORS)
     steps = np.maximum(power_steps((abs(samples) ** 2).T[sequence]), power_steps(left.T[sequence]))
+    in_power = steps * distinct[:, None]
     strongest = np.zeros(steps.shape[::-1], np.float32)
     for rows, turns in echoes:
         along = np.ascontiguousarray((residual[rows] * turns).real)
@@ -125,11 +128,15 @@ def _screen(
     steps *= distinct[:, None]
     side = 2 * _REACH + 1
     down, across = (uniform_filter1d(np.eye(size, dtype=np.float32), side, axis=0) for size in shape)
-    shared = (down @ np.minimum(steps, _MOST_SHARED).reshape(-1, *shape) @ across.T).reshape(steps.shape)
-    near = (shared.max(axis=0) > _SHARED_STEP) & (dates[-1] > 0)
+    shared, shared_power = (
+        (down @ np.minimum(each, _MOST_SHARED).reshape(-1, *shape) @ across.T).reshape(steps.shape)
+        for each in (steps, in_power)
+    )
+    near = ((shared > _SHARED_STEP) & (shared_power > _SHARED_POWER_STEP)).any(axis=0) & (dates[-1] > 0)
     # A step also fits as two lasting scatterers at one height, which leave no trace of it in the residual.
     twinned = (abs(np.diff(seeds[..., 0], axis=1)) < _ALIKE_CELLS * pixels.space.resolution[0]).any(axis=1)
-    rows = np.flatnonzero(near | (steps.max(axis=0) > np.where(twinned, _LONE_STEP / 2, _LONE_STEP)))
+    lone = (steps > np.where(twinned, _LONE_STEP / 2, _LONE_STEP)) & (in_power > _LONE_POWER_STEP)
+    rows = np.flatnonzero(near | lone.any(axis=0))
     return rows, (steps[:, rows] + near[rows] * side**2 / _PIXELS_PER_LOOK * shared[:, rows]).argmax(
         axis=0
     ) + 1

@@ -202,7 +202,11 @@ class ImageReader:
                 missing |= (values.real == flag) & ((values.imag == 0) | (values.imag == flag))
         zero = power == 0
         if zero.any():
-            missing |= zero if zero.all() and zero.size > 1 else zero & ~self._among_whole_numbers(window)
+            missing |= (
+                zero
+                if zero.all() and zero.size > 1
+                else zero & ~self._among_whole_numbers(window, values, zero)
+            )
             values[zero] = _FAINT_ECHO
         return np.asarray(missing)
 
@@ -212,11 +216,19 @@ class ImageReader:
             if self._imaginary:
                 values.imag = self._imaginary.read(window)
 
-    def _among_whole_numbers(self, window: Window) -> Flags:
+    def _among_whole_numbers(self, window: Window, values: Complexes, zero: Flags) -> Flags:
         """Return where the four neighbours are whole and not zero.
 
         A zero there is a faint echo rounded by a sensor that stores integers. Fill comes in runs.
         """
+        rows, columns = np.nonzero(zero)
+        if not (zero[[0, -1]].any() or zero[:, [0, -1]].any()):
+            near, among = (
+                values[np.add.outer([-1, 1, 0, 0], rows), np.add.outer([0, 0, -1, 1], columns)],
+                zero.copy(),
+            )
+            among[rows, columns] = ((near == np.rint(near)) & (near != 0)).all(axis=0)
+            return among
         top, left = max(window.row - 1, 0), max(window.column - 1, 0)
         bottom = min(window.row + window.rows + 1, self._shape[0])
         right = min(window.column + window.columns + 1, self._shape[1])
