@@ -17,6 +17,7 @@ from benchmarks import peers
 from benchmarks.city_speed import print_city
 from benchmarks.geometries import REGULAR, search_of
 from benchmarks.timing import print_table, seconds
+from benchmarks.whole_job import print_whole_job
 from tomosar_plugin.records.arrays import Complexes
 from tomosar_plugin.signal.steering import Grid, unit_power
 from tomosar_plugin.simulation.doubles import doubles, effective, singles
@@ -137,3 +138,4 @@ if __name__ == "__main__":
         print_solvers()
         print_methods()
         print_city(Path(sys.argv[1]) if len(sys.argv) > 1 else None)
+        print_whole_job()

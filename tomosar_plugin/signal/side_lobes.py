@@ -22,7 +22,7 @@ _STEPS_PER_CELL = 4
 _SAME_LOBE_CELLS = 0.4
 _LITTLE_MOTION_CELLS = 0.5
 _RIVAL_STEPS = 3
-_SURE = 40.0
+_SURE = 22.0
 """A lobe that explains this many noise powers less, on average, is no rival."""
 
 

@@ -28,7 +28,7 @@ from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.polarisation import report_polarisation
-from tomosar_plugin.workflows.stacks.stack_health import warn_if_unhealthy
+from tomosar_plugin.workflows.stacks.stack_health import warn_if_unexamined
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -156,7 +156,7 @@ def invert(
 
         # Detect and geocode tile by tile. The points go to the cloud as they come, and the maps follow.
         job = InversionJob(stack, plan, area, crs, vertical_datum, walls)
-        check = partial(warn_if_unhealthy, reader, search, feedback)
+        check = partial(warn_if_unexamined, reader, search, feedback)
         inverting = feedback.part(_TUNED, _INVERTED)
         with run_tiled(job, job.halo, tiles, resources, inverting, check=check) as found:
             where = f"{resources.budget.threads} thread(s)" if scheduler is None else "the cluster"

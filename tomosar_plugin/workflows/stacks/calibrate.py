@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from tomosar_plugin.calibration.ps import (
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats, Integers
-from tomosar_plugin.records.feedback import Feedback, NoProgress, repeats_warnings
+from tomosar_plugin.records.feedback import Feedback, NoProgress, repeats_warnings, warnings_so_far
 from tomosar_plugin.records.places import Area, ReferencePoint
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_positive
@@ -48,7 +49,7 @@ from tomosar_plugin.workflows.stacks.images_by_date import coverage, levelled, w
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
 from tomosar_plugin.workflows.stacks.polarisation import report_polarisation
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
-from tomosar_plugin.workflows.stacks.stack_health import warn_before_calibrating
+from tomosar_plugin.workflows.stacks.stack_health import MISREAD, warn_before_calibrating
 from tomosar_plugin.workflows.stacks.stack_layer import (
     check_layer_output,
     copy_stack_layer,
@@ -128,8 +129,8 @@ def calibrate(
         announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
         stack = levelled(stack, feedback, wanted=level_gains)
         with StackReader(stack) as reader:
-            space = _checked_space(reader, search, reference_point, feedback)
-            candidates = _candidates(reader, budget.threads, feedback.part(0, 0.3))
+            space = _checked_space(reader, search, reference_point)
+            candidates = _candidates(reader, search, budget.threads, feedback.part(0, 0.3))
             reference = as_reference(reference_point, reader, candidates.pixels) if reference_point else None
         feedback.info(f"Found {len(candidates.pixels):,} candidates for persistent scatterers.")
         window = stack.window
@@ -166,9 +167,7 @@ def _seconds(stack: Stack) -> float:
     return 3 + 2e-4 * points + pixel_count([stack.window]) * (1 + 0.08 * stack.image_count) / 1e6
 
 
-def _checked_space(
-    reader: StackReader, search: Search, point: ReferencePoint | None, feedback: Feedback
-) -> Space:
+def _checked_space(reader: StackReader, search: Search, point: ReferencePoint | None) -> Space:
     """Return the search's space, after the checks that need not wait for the work."""
     kz_samples = reader.kz_samples()
     check_kz(kz_samples)
@@ -176,11 +175,11 @@ def _checked_space(
     check_space(space, list(search.spans))
     if point:
         check_in_scene(point, reader)
-    warn_before_calibrating(reader, search, feedback)
     return space
 
 
-def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Candidates:
+def _candidates(reader: StackReader, search: Search, threads: int, feedback: Feedback) -> Candidates:
+    """Pick them tile by tile, while one thread examines the stack's sign and flattening."""
     cell = cell_size(reader.stack.window)
     tiles = candidate_tiles(reader.stack.window, cell, reader.stack.image_count)
 
@@ -188,7 +187,8 @@ def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Candid
         tile = reader.read(window)
         return pick_candidates(tile, window, cell), coverage(tile.samples)
 
-    parts, counts = zip(*map_tiles(pick, tiles, feedback, threads), strict=True)
+    check = partial(warn_before_calibrating, reader, search, feedback)
+    parts, counts = zip(*map_tiles(pick, tiles, feedback, threads, check), strict=True)
     warn_of_coverage(reader.stack, np.sum(counts, axis=0), feedback)
     return joined(parts)
 
@@ -209,14 +209,14 @@ def _calibrated(
 ) -> Stack:
     """Return the stack with its screens and its network's maps, and say what it is relative to."""
     row, column = stack.window.row, stack.window.column
-    maps = calibration.maps
+    maps, misread = calibration.maps, [each for each in warnings_so_far(feedback) if each.startswith(MISREAD)]
     network = replace(
         maps,
         first_row=row,
         first_column=column,
         velocity_mm_yr=maps.velocity_mm_yr * bool(search.velocity_mm_yr),
         zero=describe_zero(calibration, stack, point),
-        warnings=lasting_warnings(calibration, stack, search),
+        warnings=(*misread, *lasting_warnings(calibration, stack, search)),
     )
     feedback.info(network.zero)
     for warning in network.warnings:

@@ -28,6 +28,7 @@ _MOST_PIXELS = 40_000
 _MOST_SAMPLES = 800_000
 _PATCHES_PER_SIDE = 3
 _CELL = 4
+_WELL_FITTED = 0.85
 _USUAL_HEIGHTS_M = (-30.0, 120.0)
 
 MISREAD = ("The stack looks upside down", "The flattening looks wrong")
@@ -61,6 +62,13 @@ def warn_if_unhealthy(reader: StackReader, search: Search, feedback: Feedback) -
     if fault is Fault.UNCALIBRATED:
         feedback.warn(_POORLY_CALIBRATED if reader.stack.screen else _UNCALIBRATED)
     _warn_of_import(fault, reader.stack, feedback)
+
+
+def warn_if_unexamined(reader: StackReader, search: Search, feedback: Feedback) -> None:
+    """Do as `warn_if_unhealthy` does, unless a calibration fitted well: it has recorded what it found."""
+    stack = reader.stack
+    if not (stack.network and stack.screen and (stack.screen.coherence_after or 0) > _WELL_FITTED):
+        warn_if_unhealthy(reader, search, feedback)
 
 
 def warn_before_calibrating(reader: StackReader, search: Search, feedback: Feedback) -> None:

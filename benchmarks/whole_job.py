@@ -1,0 +1,88 @@
+"""Time the whole job on a realistic town: import, calibration, the Bayesian detector and the filter.
+
+Usage: ``python -m benchmarks.whole_job [BLOCKS]``
+"""
+
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import tomosar_plugin as ts
+from benchmarks.city_speed import one_pass
+from benchmarks.timing import print_table, seconds
+from tomosar_plugin.io.demo import CityFiles
+from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.signal.feasibility import search_space
+from tomosar_plugin.workflows.running.threads import one_blas_thread
+from tomosar_plugin.workflows.stacks.simulate_stack import DEMO_VIEWING
+
+_SEARCH = ts.Search((-30, 170), (-16, 16), (-8, 8))
+_CORES = 16
+
+
+def _stages(folder: Path, blocks: int, seed: int) -> dict[str, Callable[..., object]]:
+    town, raw, ready, cloud = (folder / name for name in ("town.tif", "raw.tif", "ready.tif", "points.las"))
+    conditions = ts.Conditions(atmosphere_rad=2, phase_offsets=True)
+    ts.simulate_stack(town, seed=seed, blocks=blocks, image_count=29, realistic=True, conditions=conditions)
+    files = CityFiles.beside(town)
+    return {
+        "Import": partial(ts.build_stack, [], files.table, DEMO_VIEWING, raw, dem=files.dem),
+        "Calibrate": partial(ts.calibrate, raw, _SEARCH, ready),
+        "Invert": partial(ts.invert, ready, _SEARCH, cloud, method="bayesian"),
+        "Filter": partial(ts.filter_cloud, cloud, folder / "filtered.las"),
+    }
+
+
+def _pass_seconds(layer: Path) -> float:
+    stack = ts.open_stack(layer)
+    with StackReader(stack) as reader, one_blas_thread():
+        tile = reader.read(stack.window)
+        space = search_space(tile.kz.mean(axis=0, dtype=float), stack.timing, _SEARCH)
+        return seconds(partial(one_pass, tile.samples, space), 2)
+
+
+def _row(name: str, one: float, two: float, whole: float, yardstick: float) -> list[str]:
+    """The serial share follows from Amdahl's law."""
+    serial = min(max(2 * two / one - 1, 0), 1)
+    times = f"{one:.1f} s", f"{one / yardstick:.2f}", f"{one / whole:.0%}", f"{one / two:.2f}"
+    return [name, *times, f"{serial:.0%}", f"{1 / (serial + (1 - serial) / _CORES):.1f}"]
+
+
+def print_whole_job(blocks: int = 12) -> None:
+    """Print each stage's time on one thread and on two, and what a new geometry and the neighbours add."""
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["TOMOSAR_CACHE_DIR"] = str(Path(scratch, "cache"))
+        warming = _stages(Path(scratch), 2, 1)  # Another geometry, so that only the code is ready.
+        for stage in (*warming.values(), partial(warming["Invert"], neighbours=True)):
+            stage()
+        stages = _stages(Path(scratch), blocks, 0)
+        first, one, two = (
+            [seconds(partial(stage, threads=threads), 1) for stage in stages.values()]
+            for threads in (1, 1, 2)
+        )
+        shared, yardstick = (
+            seconds(partial(stages["Invert"], threads=1, neighbours=True), 1),
+            _pass_seconds(Path(scratch, "ready.tif")),
+        )
+    rows = zip([*stages, "Whole job"], [*one, sum(one)], [*two, sum(two)], strict=True)
+    header = [
+        "Stage",
+        "One thread",
+        "Passes",
+        "Share",
+        "Gain from two",
+        "Serial share",
+        f"Gain from {_CORES}, estimated",
+    ]
+    print_table(header, [_row(*row, sum(one), yardstick) for row in rows])
+    print(f"The first run on a new geometry takes {sum(first) / sum(one):.2f} times a later one.")
+    print(f"With the neighbours, the inversion takes {shared / one[2]:.2f} times as long.")
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    print_whole_job(*map(int, sys.argv[1:]))
