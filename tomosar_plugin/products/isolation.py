@@ -23,7 +23,7 @@ def isolation_m(places_m: Floats, among_m: Floats) -> Floats:
         among_m: These and all other points nearby, (more points, 3).
 
     Returns:
-        (points, 3): the distance to the nearest neighbour, the mean distance to the `NEIGHBOURS` nearest,
+        For each point, the distance to the nearest one, the mean distance to the `NEIGHBOURS` nearest,
         and the distance from the plane that fits those best. Infinite if there are too few points.
     """
     found = np.full((len(places_m), 3), np.inf)
