@@ -96,9 +96,33 @@ class BayesianDetector(GlrtDetector):
             )
             cost[order, rows] -= log_share
             means.append(fit.replaced(rows, mean))
-        # The evidence stops changing with the strength where the noise is held at its least.
-        held = np.minimum(scores.fit_noise / _LEAST_NOISE, 1)
-        return means, scores._replace(cost=cost, strength=scores.strength + np.log(held))
+        return means, _with_evidence(scores, cost)
+
+
+def weigh_grades(
+    samples: Complexes, kz: Floats, space: Space, fits: Sequence[Fit], grades: Sequence[Scores], lowest: int
+) -> list[Scores]:
+    """Return the scores of `BayesianDetector.weigh` for several beliefs about the noise, from order `lowest`.
+
+    Beliefs move a pixel's noise power little, and the log of the evidence is nearly straight in its log.
+    So the sums are formed at each pixel's least and greatest noise power, and interpolated.
+    """
+    costs = np.array([scores.cost for scores in grades])
+    for order in range(max(lowest, 1), len(fits) + 1):
+        rows = np.flatnonzero(np.isfinite(fits[order - 1].misfit))
+        noise = np.maximum([scores.fit_noise[order, rows] for scores in grades], _LEAST_NOISE)
+        below = fits[order - 2].take(rows) if order > 1 else None
+        pixels = samples[rows], kz[rows], space, fits[order - 1].take(rows), below
+        least, most = noise.min(axis=0), noise.max(axis=0)
+        low, high = (_strongest_mode(*pixels, end, WHITE)[0] for end in (least, most))
+        costs[:, order, rows] -= low + (high - low) * np.log(noise / least) / (np.log(most / least) + 1e-12)
+    return [_with_evidence(scores, cost) for scores, cost in zip(grades, costs, strict=True)]
+
+
+def _with_evidence(scores: Scores, cost: Floats) -> Scores:
+    """The evidence stops changing with the strength where the noise is held at its least."""
+    held = np.minimum(scores.fit_noise / _LEAST_NOISE, 1)
+    return scores._replace(cost=cost, strength=scores.strength + np.log(held))
 
 
 def _posterior(
@@ -111,7 +135,26 @@ def _posterior(
     whitening: Whitening,
 ) -> tuple[Floats, Fit]:
     """Return the log of the evidence over the best fit's likelihood, and the mean of the strongest mode."""
-    order, noise = fit.positions.shape[1], np.maximum(noise_power, _LEAST_NOISE)
+    noise = np.maximum(noise_power, _LEAST_NOISE)
+    log_share, positions, variances = _strongest_mode(samples, kz, space, fit, below, noise, whitening)
+    mean = refine(samples, kz, space, positions[:, None], steps=0, whitening=whitening)
+    mean.variances[..., 0] = variances[..., 0]
+    keep_best = np.flatnonzero(~np.isfinite(mean.misfit) | (noise_power < _LEAST_NOISE))
+    mean.put(keep_best, fit.take(keep_best))
+    return log_share, mean
+
+
+def _strongest_mode(
+    samples: Complexes,
+    kz: Floats,
+    space: Space,
+    fit: Fit,
+    below: Fit | None,
+    noise: Floats,
+    whitening: Whitening,
+) -> tuple[Floats, Floats, Floats]:
+    """Return the log of the evidence over the best fit's likelihood, the mean positions and variances."""
+    order = fit.positions.shape[1]
     explained = np.maximum(space.images - fit.misfit, 1e-3)
     prior = [each.astype(np.float32) for each in (noise, noise * order * space.images / explained, explained)]
     best, positions, variances = np.full(len(samples), -np.inf), fit.positions.copy(), fit.variances.copy()
@@ -129,11 +172,8 @@ def _posterior(
         better = log_sum > best
         best[better], positions[better] = log_sum[better], centres[better]
         positions[better, :, 0], variances[better, :, 0] = heights[better], (spread / noise[:, None])[better]
-    mean = refine(samples, kz, space, positions[:, None], steps=0, whitening=whitening)
-    mean.variances[..., 0] = variances[..., 0]
-    keep_best = np.flatnonzero(~np.isfinite(mean.misfit) | (noise_power < _LEAST_NOISE))
-    mean.put(keep_best, fit.take(keep_best))
-    return best + math.log(math.factorial(order)) - order * np.log(np.ptp(space.bounds[0])), mean
+    log_prior = math.log(math.factorial(order)) - order * np.log(np.ptp(space.bounds[0]))
+    return best + log_prior, positions, variances
 
 
 def _modes(space: Space, fit: Fit, below: Fit | None, noise: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -158,10 +198,10 @@ def _reach(space: Space, fit: Fit, noise: Floats) -> Floats:
 
 def _least_gaps(space: Space, centres: Floats, steps: Floats) -> Floats:
     """Scatterers that move alike must keep their order, or each pair would be counted twice."""
-    moves_alike = (
-        np.linalg.norm(np.diff(centres, axis=1, prepend=0)[..., 1:] / space.resolution[1:], axis=2) < 0.5
-    )
-    return np.where(moves_alike, 0.01 * steps, -np.inf).astype(np.float32)
+    squared_cells = np.zeros(steps.shape)
+    for axis, cell in enumerate(space.resolution[1:], 1):
+        squared_cells[:, 1:] += (np.diff(centres[..., axis]) / cell) ** 2
+    return np.where(squared_cells < 0.5**2, 0.01 * steps, -np.inf).astype(np.float32)
 
 
 NODES = (0, 12, 16, 10)
@@ -215,8 +255,8 @@ def sum_windows(
         sums,
     )
     total = sums[:, 0].sum(axis=1, dtype=float) + 1e-300
-    mean = (sums * nodes).sum(axis=2) / total[:, None]
-    variance = np.maximum((sums * nodes**2).sum(axis=2) / total[:, None] - mean**2, 1 / 12)
+    mean, square = (np.einsum("pkn,n->pk", sums, each) / total[:, None] for each in (nodes, nodes**2))
+    variance = np.maximum(square - mean**2, 1 / 12)
     volume = np.log(windows.steps * windows.ridge[:, None] / space.images).sum(axis=1)
     return np.log(total) + volume, windows.centres[..., 0] + mean * windows.steps, variance * windows.steps**2
 

@@ -85,8 +85,10 @@ def fit_thresholds(trials: Sequence[Standing], false_alarm: float) -> tuple[Floa
     """Return one grade's strengths and thresholds, from the scores of pixels with 0, 1, ... scatterers."""
     strengths, values = np.zeros((2, len(trials), _STRENGTH_BINS + 1))
     for order, scores in reversed(list(enumerate(trials))):
-        curves = zip(scores.strength, strengths, values, strict=False)
-        gains = _gains(scores.cost, np.array([np.interp(*curve) for curve in curves]))[order]
+        limits = np.zeros_like(scores.cost[order + 1 :])
+        for above in range(order + 1, len(trials)):
+            limits[above - order] = np.interp(scores.strength[above], strengths[above], values[above])
+        gains = _gains(scores.cost[order:], limits)[0]
         tried = scores.tried[order + 1] & (scores.cost[order] - scores.cost[0] < NO_FIT / 2)
         gains, strength = np.where(gains > -NO_FIT / 2, gains, -np.inf)[tried], scores.strength[order, tried]
         if order:
@@ -166,11 +168,18 @@ class Judged(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NullTrials:
-    """The seeded trials for a solver and a detector's `weigh`. Threads may judge batches in any order."""
+    """The seeded trials for a solver and a detector. Threads may judge batches in any order.
+
+    Attributes:
+        orders: Fits the trials.
+        solver: Proposes their scatterers, where the truth cannot stand in for it.
+        weigh: Turns each grade's scores into the detector's, from a given order up. None if they are its own.
+        false_alarm: The rate asked.
+    """
 
     orders: OrderFitter
     solver: Solver
-    weigh: Callable[[Complexes, Floats, Space, Sequence[Fit], Scores], tuple[Sequence[Fit], Scores]]
+    weigh: Callable[[Complexes, Floats, Space, Sequence[Fit], Sequence[Scores], int], list[Scores]] | None
     false_alarm: float
 
     @property
@@ -193,13 +202,11 @@ class NullTrials:
         samples, power = unit_power(trials.samples)
         kz = np.tile(space.rates[0].astype(np.float32), (batch.size, 1))
         fits = self._fits(samples, kz, 1 / power, trials.positions)
-        misfits, judged = Misfits.of(fits, space), Judged([], [])
-        for grade in range(len(WEIGHTS)):
-            feedback.check()
-            scores = score(misfits, _drawn_prior(grade, 1 / power, generator))
-            judged.plain.append(Standing.of(scores))
-            judged.weighed.append(Standing.of(self.weigh(samples, kz, space, fits, scores)[1]))
-        return judged
+        feedback.check()
+        misfits = Misfits.of(fits, space)
+        plain = [score(misfits, _drawn_prior(grade, 1 / power, generator)) for grade in range(len(WEIGHTS))]
+        weighed = self.weigh(samples, kz, space, fits, plain, batch.order) if self.weigh else plain
+        return Judged(list(map(Standing.of, weighed)), list(map(Standing.of, plain)))
 
     def thresholds(self, judged: Sequence[Judged], feedback: Feedback) -> tuple[Thresholds, Thresholds]:
         """Return the method's thresholds, and those of the best fits at the pilot's rate."""

@@ -25,6 +25,7 @@ from tomosar_plugin.signal.feasibility import (
 )
 from tomosar_plugin.signal.side_lobes import high_side_lobes
 from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.urban.bayesian import weigh_grades
 from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, NullTrials, Thresholds, depends_on_solver
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.kz_groups import GroupFitter, KzGroups
@@ -248,7 +249,7 @@ def _thresholds(
 ) -> tuple[Thresholds, ...]:
     def simulate() -> list[Any]:
         feedback.info("Setting the detection thresholds by simulation. They are kept for later runs.")
-        trials = NullTrials(orders, solver, detector.weigh, false_alarm)
+        trials = NullTrials(orders, solver, weigh_grades if detector.averages else None, false_alarm)
         judged = map_tiles(partial(trials.judge, feedback=feedback), trials.batches, feedback, threads)
         found = trials.thresholds(list(judged), feedback)
         return [[each.strengths.tolist(), each.values.tolist()] for each in found]
