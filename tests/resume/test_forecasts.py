@@ -5,10 +5,14 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numba
+import numpy as np
 import pytest
 from feedback_log import Log
 
-from tomosar_plugin.workflows.running.budget import MB, Budget, announce
+from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.window import Window
+from tomosar_plugin.workflows.running import budget, threads
+from tomosar_plugin.workflows.running.budget import MB, Budget, announce, sampled_seconds
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 
 
@@ -33,3 +37,24 @@ def test_compiling_our_kernels_is_announced_once(module, notices):
     with compiling_noted(log):
         assert (compiled(1), compiled(1.5)) == (2, 3.0)
     assert len(log.infos) == notices
+
+
+@pytest.mark.parametrize("tile_size", [128, 256, 512])
+@pytest.mark.parametrize("empty", [np.s_[:0], np.s_[:, :160], np.s_[:160], np.s_[:, 300:], np.s_[300:]])
+def test_the_forecast_holds_where_a_side_of_the_scene_is_empty(monkeypatch, tile_size, empty):
+    seconds, spent = np.full((450, 480), 3e-4), []
+    seconds[empty] = 1e-6
+    monkeypatch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: sum(spent)))
+    tiles = Window(0, 0, *seconds.shape).tiles(tile_size)
+    forecast = sampled_seconds(lambda piece: spent.append(seconds[piece.slices].sum()), tiles, 32)
+    assert 0.5 < forecast / seconds.sum() < 2
+    assert sum(spent) < 0.07 * seconds.sum()
+
+
+def test_the_time_left_counts_pixels_and_leaves_out_the_check(monkeypatch):
+    sizes, left, feedback = [16, 4, 4, 1], [], Feedback()
+    clock = iter([0, 50, 66, 70, 74, 75])  # The check takes 50 s, and a pixel 1 s.
+    monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=clock.__next__))
+    feedback.progress = lambda _, seconds_left: left.append(seconds_left)
+    assert list(threads.map_tiles(abs, sizes, feedback, 1, sizes=sizes)) == sizes
+    assert left == pytest.approx([9, 5, 1, 0])

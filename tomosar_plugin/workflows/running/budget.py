@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
+import numpy as np
+
 from tomosar_plugin.io.cache import cache_folder
 from tomosar_plugin.io.rasters.raster import BLOCK, bounded_cache
 from tomosar_plugin.records.errors import InputError
@@ -24,7 +26,7 @@ MB = 2**20
 _LEAST_CACHE_MB, _USUAL_CACHE_MB, _MOST_CACHE_MB = 32, 64, 1024
 _PLAINLY_TOO_SMALL = 0.2
 """Free space below this share of the expected size is refused. The size depends on what the scene holds."""
-_MOST_PROBES, _PIECES_PER_PROBE = 8, 256
+_MOST_PROBES, _PIECES_PER_PROBE = 16, 64
 
 
 @dataclass(frozen=True)
@@ -101,11 +103,11 @@ def pixel_count(tiles: Sequence[Window]) -> int:
 def sampled_seconds(work: Callable[[Window], object], tiles: Sequence[Window], side: int) -> float:
     """Return the time that one thread needs for the tiles, from `work` on a few pieces, `side` pixels wide.
 
-    Each piece is timed on its second run, when the compiled code and its block's geometry are loaded.
+    The pieces are spread over both the rows and the columns, since a side of a scene is often empty.
+    Each is timed on its second run, when the compiled code and its block's geometry are loaded.
     """
     count = min(_MOST_PROBES, math.ceil(pixel_count(tiles) / side**2 / _PIECES_PER_PROBE))
-    chosen = [tiles[int((0.5 + 0.618 * index) % 1 * len(tiles))] for index in range(count)]
-    pieces = [max(tile.tiles(side), key=lambda piece: piece.rows * piece.columns) for tile in chosen]
+    pieces = [_piece(tiles, (index + 0.5) / count, (0.5 + 0.618 * index) % 1, side) for index in range(count)]
     seconds = 0.0
     with one_blas_thread():
         for piece in pieces:
@@ -114,6 +116,19 @@ def sampled_seconds(work: Callable[[Window], object], tiles: Sequence[Window], s
             work(piece)
             seconds += time.perf_counter() - started
     return seconds * pixel_count(tiles) / max(pixel_count(pieces), 1)
+
+
+def _piece(tiles: Sequence[Window], down: float, across: float, side: int) -> Window:
+    """Return the piece that has the share `down` of all pixels above it, and `across` of its row before."""
+    widths = np.zeros(max(tile.row + tile.rows for tile in tiles))
+    for tile in tiles:
+        widths[tile.slices[0]] += tile.columns
+    row = int(np.searchsorted(widths.cumsum(), down * widths.sum()))
+    band = sorted((tile for tile in tiles if 0 <= row - tile.row < tile.rows), key=lambda tile: tile.column)
+    ends, before = np.cumsum([tile.columns for tile in band]), int(across * widths[row])
+    index = int(np.searchsorted(ends, before, "right"))
+    column = band[index].column + band[index].columns - int(ends[index] - before)
+    return Window(row - row % side, column - column % side, side, side).clipped(band[index])
 
 
 def announce(

@@ -264,7 +264,10 @@ class _Run:
         tiles = [self._with_halo(tile) for tile in self._left]
         if scheduler is None:
             work = self._work  # Opened once, before the threads start.
-            yield from map_tiles(lambda tile: self._kept(tile, work(tile)), tiles, feedback, threads, check)
+            sizes = [tile.rows * tile.columns for tile in self._left]
+            yield from map_tiles(
+                lambda tile: self._kept(tile, work(tile)), tiles, feedback, threads, check, sizes
+            )
             return
         check()
         if tiles:

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -36,14 +36,17 @@ def map_tiles(
     feedback: Feedback,
     threads: int | None = None,
     check: Callable[[], object] = lambda: None,
+    sizes: Sequence[int] | None = None,
 ) -> Generator[Result, None, None]:
     """Yield `work(tile)` for each tile, in order, with progress, time left and cancelling.
 
     At most two results per thread are held at once. A failure in a tile is raised here.
-    `check` takes one of the threads at the start, and ends before the first result.
+    `check` takes one of the threads at the start, and ends before the first result. Its time is not
+    counted in the pace. `sizes` are the tiles' shares of the work, if these differ.
     """
     threads = thread_count(threads)
     waiting = iter(tiles)
+    ends = list(accumulate(sizes or [1] * len(tiles)))
     started = time.monotonic()
     with one_blas_thread():
         pool = ThreadPoolExecutor(threads, "tomosar-tile")
@@ -51,12 +54,13 @@ def map_tiles(
             checking = pool.submit(check)
             running = deque(pool.submit(work, tile) for tile in islice(waiting, 2 * threads))
             _await(checking, feedback)
+            started += (time.monotonic() - started) / threads
             for done in range(1, len(tiles) + 1):
                 result = _await(running.popleft(), feedback)
                 running.extend(pool.submit(work, tile) for tile in islice(waiting, 1))
                 yield result
-                pace = (time.monotonic() - started) / max(done, threads)
-                feedback.progress(done / len(tiles), pace * (len(tiles) - done))
+                pace = (time.monotonic() - started) / ends[min(max(done, threads), len(ends)) - 1]
+                feedback.progress(done / len(tiles), pace * (ends[-1] - ends[done - 1]))
         finally:
             pool.shutdown(cancel_futures=True)
 
