@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import tomosar_plugin as ts
-from benchmarks.city_speed import one_pass
+from benchmarks.peers import one_pass
 from benchmarks.timing import print_table, seconds
 from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.stack.reader import StackReader
@@ -57,8 +57,9 @@ def print_whole_job(blocks: int = 12) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["TOMOSAR_CACHE_DIR"] = str(Path(scratch, "cache"))
         warming = _stages(Path(scratch), 2, 1)  # Another geometry, so that only the code is ready.
-        for stage in (*warming.values(), partial(warming["Invert"], neighbours=True)):
+        for stage in warming.values():
             stage()
+        warming["Invert"](neighbours=True)
         stages = _stages(Path(scratch), blocks, 0)
         first, one, two = (
             [seconds(partial(stage, threads=threads), 1) for stage in stages.values()]

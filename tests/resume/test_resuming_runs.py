@@ -53,7 +53,7 @@ def resumed(log):
 @pytest.fixture(autouse=True)
 def _no_health_check(monkeypatch):
     """It only warns, and would take half of each small run's time."""
-    monkeypatch.setattr("tomosar_plugin.workflows.inversion.invert.warn_if_unhealthy", lambda *_: None)
+    monkeypatch.setattr("tomosar_plugin.workflows.inversion.invert.warn_if_unexamined", lambda *_: None)
 
 
 @pytest.fixture
