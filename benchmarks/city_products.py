@@ -1,6 +1,6 @@
 """The city products' errors on the demo city, and their time and memory on a large cloud.
 
-Usage: ``python -m benchmarks.city_products [--millions 10]``
+Usage: ``python -m benchmarks.city_products [--millions 1]``
 """
 
 import argparse
@@ -8,6 +8,7 @@ import logging
 import math
 import sqlite3
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
@@ -17,7 +18,7 @@ import laspy
 import numpy as np
 
 import tomosar_plugin as ts
-from benchmarks.timing import in_fresh_process, peak_mb, print_table, seconds
+from benchmarks.timing import in_fresh_process, peak_mb, print_table
 from tomosar_plugin.io.clouds.las import write_cloud
 from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.map_frame import MapFrame
@@ -72,13 +73,15 @@ def _write(path: Path, count: int) -> None:
 
 
 def _cost(work: Callable[[], object]) -> list[str]:
-    return [f"{seconds(work, 1):.0f} s", f"{peak_mb():.0f} MB"]
+    started = time.process_time()
+    work()
+    return [f"{time.process_time() - started:.1f} s", f"{peak_mb():.0f} MB"]
 
 
 def main() -> None:
     """Print both tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", type=float, default=10, help="the points of the large cloud")
+    parser.add_argument("--millions", type=float, default=1, help="the points of the large cloud")
     count = round(1e6 * parser.parse_args().millions)
     logging.getLogger("tomosar_plugin").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as scratch:
@@ -92,7 +95,7 @@ def main() -> None:
             "Point layer": partial(ts.cloud_to_points, cloud, folder / "points.gpkg"),
         }
         rows = [[name, *in_fresh_process(_cost, work)] for name, work in stages.items()]
-        print_table([f"{count:,} points", "Time", "Peak memory"], rows)
+        print_table([f"{count:,} points", "CPU time", "Peak memory"], rows)
 
 
 if __name__ == "__main__":

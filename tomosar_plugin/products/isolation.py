@@ -12,7 +12,8 @@ MEDIAN_TO_STD = 1.4826
 """The standard deviation of a normal variable over the median of its absolute deviations."""
 
 _DEVIATIONS = 3.0
-_POINTS_AT_ONCE = 20_000
+_POINTS_AT_ONCE = 4000
+_LEAST_GAP = 0.01
 
 
 def isolation_m(places_m: Floats, among_m: Floats) -> Floats:
@@ -29,17 +30,38 @@ def isolation_m(places_m: Floats, among_m: Floats) -> Floats:
     found = np.full((len(places_m), 3), np.inf)
     if len(among_m) <= NEIGHBOURS:
         return found
-    tree = KDTree(among_m, balanced_tree=False)
+    tree, axes_m = KDTree(among_m, balanced_tree=False), np.ascontiguousarray(among_m.T)
+    # Points that follow each other closely find the same part of the tree in the processor's cache.
+    order = KDTree(places_m, 256, compact_nodes=False, balanced_tree=False).indices
     for first in range(0, len(places_m), _POINTS_AT_ONCE):
-        part = slice(first, first + _POINTS_AT_ONCE)
+        part = order[first : first + _POINTS_AT_ONCE]
         distances_m, nearest = (each[:, 1:] for each in tree.query(places_m[part], NEIGHBOURS + 1))
-        around_m = among_m[nearest] - places_m[part, None]
+        around_m = axes_m.take(nearest.T, axis=1)
         middle_m = around_m.mean(axis=1)
         around_m -= middle_m[:, None]
-        normals = np.linalg.eigh(around_m.transpose(0, 2, 1) @ around_m)[1][:, :, 0]
-        off_plane_m = abs((middle_m * normals).sum(axis=1))
+        normals = _least_axes(np.einsum("ikp,jkp->ijp", around_m, around_m))
+        off_plane_m = abs(((middle_m - places_m[part].T) * normals).sum(axis=0))
         found[part] = np.column_stack([distances_m[:, 0], distances_m.mean(axis=1), off_plane_m])
     return found
+
+
+def _least_axes(scatter: Floats) -> Floats:
+    """Return the unit eigenvectors, (3, points), of the least eigenvalues of matrices, (3, 3, points).
+
+    The cubic is solved in closed form. LAPACK takes over where the least two eigenvalues nearly meet.
+    """
+    identity = np.eye(3)[:, :, None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shifted = scatter - identity * np.trace(scatter) / 3
+        shifted /= np.sqrt((shifted**2).sum(axis=(0, 1)) / 6)
+        determinant = (shifted[0] * np.cross(shifted[1], shifted[2], axis=0)).sum(axis=0)
+        shifted -= identity * 2 * np.cos((np.arccos(np.clip(determinant / 2, -1, 1)) + 2 * np.pi) / 3)
+        crossed = np.array([np.cross(shifted[row - 1], shifted[row], axis=0) for row in range(3)])
+        lengths = np.sqrt((crossed**2).sum(axis=1))
+        axes = crossed[lengths.argmax(axis=0), :, np.arange(scatter.shape[2])].T / lengths.max(axis=0)
+    unclear = ~(lengths.max(axis=0) > _LEAST_GAP)
+    axes[:, unclear] = np.linalg.eigh(scatter[:, :, unclear].T)[1][:, :, 0].T
+    return np.asarray(axes)
 
 
 def unusually_large(values: Floats) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tomosar_plugin.io.clouds.packed_rtree import PackedRtree, insert_rows
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.sqlite_uri import read_only_uri
 from tomosar_plugin.io.vectors.binding import binding
@@ -136,6 +137,7 @@ class Layer:
             database.execute(f"ALTER TABLE {self._table} ADD COLUMN {_quoted(field)} {kind}")
         self._insert = f"INSERT INTO {self._table} VALUES (?, ?{', ?' * len(fields)})"  # nosec B608
         self._index = f"INSERT INTO {_quoted(f'rtree_{name}_{shape}')} VALUES (?, ?, ?, ?, ?)"  # nosec B608
+        self._points = PackedRtree(database, f"rtree_{name}_{shape}")
 
     def add_points(self, places: NDArray[Any], columns: Sequence[list[Any]]) -> None:
         """Append points, (points, 3), with the values of each field."""
@@ -143,9 +145,10 @@ class Layer:
         blobs["start"], blobs["srs"], blobs["order"], blobs["kind"] = b"GP\x00\x01", self._srs, 1, _POINT_Z
         blobs["place"] = places
         ids = range(self._count + 1, self._count + 1 + len(places))
-        shapes, (x, y) = blobs.view(f"V{_POINT_BLOB.itemsize}").tolist(), places[:, :2].T.tolist()
-        self._database.executemany(self._insert, zip(ids, shapes, *columns, strict=True))
-        self._database.executemany(self._index, zip(ids, x, x, y, y, strict=True))
+        # SQLite's module binds a bytearray at once, but first seeks an adapter for bytes.
+        shapes = list(map(bytearray, blobs.view(f"V{_POINT_BLOB.itemsize}").tolist()))
+        insert_rows(self._database, self._table, [ids, shapes, *columns])
+        self._points.add(places[:, :2])
         self._count += len(places)
         self._extend(places[:, :2])
 
@@ -178,7 +181,8 @@ class Layer:
         self._database.execute(statement, [*values.values(), number])
 
     def finish(self) -> None:
-        """Store the count and the extent."""
+        """Store the points' index, the count and the extent."""
+        self._points.finish()
         self._database.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self._count])
         if np.isfinite(extent := [*self._low, *self._high]).all():
             self._database.execute("UPDATE gpkg_contents SET min_x=?, min_y=?, max_x=?, max_y=?", extent)

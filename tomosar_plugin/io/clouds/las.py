@@ -50,6 +50,7 @@ class Cloud:
         bounds: Least x, least y, greatest x, greatest y. The scene's middle if there is no point.
         conditions: What the points that are read must meet. The count and the bounds are of those.
         lidar: Whether it is another program's, whose fields are then `LIDAR_FIELDS`.
+        unpacked: A scratch file with the records of a compressed cloud, which are then read from there.
     """
 
     path: Path
@@ -57,6 +58,24 @@ class Cloud:
     bounds: tuple[float, float, float, float]
     conditions: tuple[Condition, ...] = ()
     lidar: bool = False
+    unpacked: Path | None = None
+
+    def unpack(self, scratch: Path, feedback: Feedback) -> "Cloud":
+        """Return the cloud for several passes. If compressed, it is decompressed once, to a scratch file."""
+        header = read_header(self.path)[0]
+        if not header.are_points_compressed:
+            return self
+        with scratch.open("wb") as file, closing(self._records()) as records:
+            done = 0
+            while done < header.point_count:
+                try:
+                    record = next(records)
+                except (StopIteration, *_UNREADABLE) as error:
+                    raise self._damaged() from error
+                file.write(record.array.data)
+                done += len(record)
+                feedback.step(done / header.point_count)
+        return replace(self, unpacked=scratch)
 
     def where(self, conditions: Sequence[Condition]) -> "Cloud":
         """Return the cloud of the points that meet all conditions, which takes a pass over the file."""
@@ -91,11 +110,21 @@ class Cloud:
     def _damaged(self) -> InputError:
         return InputError(f"The cloud {self.path} is cut short or damaged. Make it again.")
 
+    def _records(self) -> Generator[Any, None, None]:
+        with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
+            if self.unpacked is None:
+                yield from reader.chunk_iterator(_POINTS_AT_ONCE)
+                return
+            header = reader.header
+        with self.unpacked.open("rb") as file:
+            while len(array := np.fromfile(file, header.point_format.dtype(), _POINTS_AT_ONCE)):
+                yield laspy.ScaleAwarePointRecord(array, header.point_format, header.scales, header.offsets)
+
     def _batches(self) -> Generator[tuple[Points, int], None, None]:
         """Yield the chosen points of each batch, and how many it had."""
-        with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
-            names = list(reader.header.point_format.extra_dimension_names)
-            for record in reader.chunk_iterator(_POINTS_AT_ONCE):
+        with closing(self._records()) as records:
+            for record in records:
+                names = record.point_format.extra_dimension_names
                 standard = {name: np.asarray(getattr(record, name)) for name in STANDARD_FIELDS}
                 fields = _lidar_fields(record) if self.lidar else {name: record.array[name] for name in names}
                 points = Points(**standard, fields=fields)

@@ -100,7 +100,8 @@ def cloud_to_points(
         staged_outputs(feedback) as staging,
         ExitStack() as opened,
     ):
-        staging.stage(style).write_text(_style(source, feedback.part(0, 0.05)), "utf-8")
+        source.cloud = source.cloud.unpack(staging.scratch(target) / "records", feedback.part(0, 0.04))
+        staging.stage(style).write_text(_style(source, feedback.part(0.04, 0.05)), "utf-8")
         rest = feedback.part(0.05, 0.95)
         if stack:
             found = series_tables(source, stack, staging.scratch(target), resources, rest)

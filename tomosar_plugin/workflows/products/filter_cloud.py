@@ -144,15 +144,16 @@ def filter_cloud(
         raise InputError("A distance is given, but isolated points are to be kept. Leave out one of the two.")
     wanted = _Wanted(source, area, where)
     target = check_cloud_output(output, [source.path])
-    sample_m, (stds_m,) = source.sample(("height_std",), feedback.part(0, 0.1))
-    if limits.max_height_std_m is None:
-        limits = replace(limits, max_height_std_m=unusually_large(stds_m))
     sorting = 0.7 if is_copc(target) else 1
     sifting = feedback.part(0.1, sorting)
     with (
         reserve(target, "filtered", _NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
         staged_outputs(feedback) as staging,
     ):
+        source.cloud = source.cloud.unpack(staging.scratch(target) / "records", feedback.part(0, 0.09))
+        sample_m, (stds_m,) = source.sample(("height_std",), feedback.part(0.09, 0.1))
+        if limits.max_height_std_m is None:
+            limits = replace(limits, max_height_std_m=unusually_large(stds_m))
         measures = None
         if drop_isolated:
             measures = staging.scratch(target) / "isolation"
@@ -223,7 +224,7 @@ class _IsolationJob:
         return library_digest() + self.tiles.digest
 
     def cost(self, tiles: Sequence[Window]) -> Cost:
-        return Cost(80 * self.point_count, 32 * self.point_count, _SECONDS_PER_POINT * self.point_count)
+        return Cost(160 * self.point_count, 32 * self.point_count, _SECONDS_PER_POINT * self.point_count)
 
     def open(self, feedback: Feedback) -> AbstractContextManager[Callable[[Tile], Arrays]]:
         return nullcontext(self._isolation)
