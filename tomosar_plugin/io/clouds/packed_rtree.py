@@ -16,7 +16,7 @@ from tomosar_plugin.records.arrays import Floats, Records
 _CELL = np.dtype([("id", ">i8"), ("box", ">f4", 4)])
 """A point's or a child's number, and its least x, greatest x, least y and greatest y."""
 _ROOT = 1
-_POINTS_AT_ONCE = 500_000
+_POINTS_AT_ONCE = 250_000
 _MOST_VARIABLES = 999
 """The limit of a statement in older versions of SQLite."""
 

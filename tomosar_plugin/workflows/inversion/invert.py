@@ -14,6 +14,7 @@ from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.methods import method_named
+from tomosar_plugin.urban.neighbours.layers import HALO
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.doubts import with_doubts_reported
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
@@ -129,7 +130,7 @@ def invert(
         feedback=feedback,
         neighbours=neighbours or method_named(method).halo > 0,
     )
-    needs = inversion_needs(stack, tile_size)
+    needs = inversion_needs(stack, tile_size, max(method_named(method).halo, HALO * neighbours))
     with (
         reserve(
             outputs.cloud, "cloud", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler

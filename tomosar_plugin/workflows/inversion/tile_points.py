@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,11 +31,24 @@ from tomosar_plugin.workflows.stacks.images_by_date import coverage
 
 _Table = dict[str, NDArray[Any]]
 
+_WINDOWS_MB_PER_IMAGE = 1.0
+"""A block with neighbours took up to 26 MB of arrays with 30 images."""
 
-def inversion_needs(stack: Stack, tile_size: int) -> Needs:
-    """Return the memory that `invert` takes: compiling, tuning and rasterising, and a tile on each thread."""
-    pixels = min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
-    return reading_needs(stack, 600, 60 + pixels * (400 + 24 * stack.image_count) / MB)
+
+def inversion_needs(stack: Stack, tile_size: int, halo: int = 0) -> Needs:
+    """Return the memory that `invert` takes: compiling, tuning and rasterising, and a tile on each thread.
+
+    With a `halo`, a thread also holds the pixels around its tile, and the neighbours' windows of one block.
+    """
+
+    def thread_mb(side: int) -> float:
+        pixels = min(side + 2 * halo, stack.window.rows) * min(side + 2 * halo, stack.window.columns)
+        windows_mb = _WINDOWS_MB_PER_IMAGE * stack.image_count if halo else 0
+        return 60 + windows_mb + pixels * (400 + 24 * stack.image_count) / MB
+
+    sides = [NEIGHBOURHOOD << power for power in range(6, -1, -1) if NEIGHBOURHOOD << power < tile_size]
+    leaner = tuple((f"a tile size of {side}", thread_mb(side)) for side in sides)
+    return replace(reading_needs(stack, 600, thread_mb(tile_size)), leaner=leaner)
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,11 +37,13 @@ class Needs:
         shared_mb: Whatever the number of threads.
         thread_mb: For each thread.
         cache_mb: As much of GDAL's cache as is of use. Less only costs time.
+        leaner: Settings that take less, in words, each with its `thread_mb`. The nearest comes first.
     """
 
     shared_mb: float
     thread_mb: float
     cache_mb: float = _USUAL_CACHE_MB
+    leaner: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,22 @@ def memory_budget(
         yield Budget(threads, needs.shared_mb + threads * needs.thread_mb + cache_mb)
 
 
+def _least_mb(shared_mb: float, thread_mb: float) -> int:
+    return math.floor(shared_mb + thread_mb + _LEAST_CACHE_MB) + 1
+
+
 def _checked(memory_mb: object, needs: Needs) -> float:
-    least_mb = math.floor(needs.shared_mb + needs.thread_mb + _LEAST_CACHE_MB) + 1
+    least_mb = _least_mb(needs.shared_mb, needs.thread_mb)
     if not (isinstance(memory_mb, Real) and least_mb <= float(memory_mb) < math.inf):
+        given_mb = float(memory_mb) if isinstance(memory_mb, Real) else math.nan
+        fitting = (
+            f" It would fit with {setting}."
+            for setting, thread_mb in needs.leaner
+            if _least_mb(needs.shared_mb, thread_mb) <= given_mb < math.inf
+        )
         raise InputError(
             f"The memory budget is {memory_mb!r} MB, and this work needs at least {least_mb} MB. "
-            "Give that or more, or leave it out."
+            f"Give that or more, or leave it out.{next(fitting, '')}"
         )
     return float(memory_mb)
 
