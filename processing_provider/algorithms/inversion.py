@@ -67,7 +67,7 @@ NEIGHBOURS = Switch(
     tr("Use the neighbours"),
     tr(
         "Finds the walls, roofs and streets that adjacent pixels share. It gives more and sharper points, "
-        "even from six images, and takes about twice as long. Leave it off to invert each pixel alone."
+        "even from six images, and takes up to thrice as long. Leave it off to invert each pixel alone."
     ),
     default=False,
 )

@@ -21,6 +21,9 @@ from test_raw_files_to_cloud import Town
 
 import tomosar_plugin as ts
 from scripts.build_zip import ROOT
+from tomosar_plugin.io.clouds.geopackage import write_points
+from tomosar_plugin.io.clouds.point_tiles import records
+from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.rasters.raster import Raster, RasterWriter
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -79,7 +82,34 @@ def gamma_folder():
     Scene().write_dem(Path("copernicus.tif"))
 
 
+def city_with_footprints():
+    demo_city()
+    shutil.copy(CityFiles.beside(Path("stack.tif")).footprints, "buildings.geojson")
+
+
+def polarimetric_tracks():
+    ts.simulate_stack("trees.tif", scene="forest", blocks=1, polarimetric=True, raw=True)
+    shutil.copytree("trees_data", ".", dirs_exist_ok=True)
+
+
+def lidar_shots():
+    """The example's forest, with a shot in some of its cells."""
+    heights = ts.tomogram(ts.simulate_stack("trees.tif", scene="forest"), "trees_cube.tif").rasters[
+        "forest_height"
+    ]
+    with Raster(heights) as raster:
+        heights_m, layout = raster.read(), raster.layout
+    rows, columns = np.nonzero(heights_m > 0)
+    left, step, _, top, _, _ = layout.transform
+    places = np.c_[left + step * (columns + 0.5), top - step * (rows + 0.5), 0 * rows]
+    shots = records({"place": places, "rh98": heights_m[rows, columns] + 2.0})[::7]
+    write_points(Path("gedi.gpkg"), [shots], {"rh98": False}, layout.crs_wkt, "{}")
+
+
 FILES = {
+    "forest-calibration.md": polarimetric_tracks,
+    "forest.md": lidar_shots,
+    "small-stacks.md": city_with_footprints,
     "README.md": lambda: snap_product(Town(), "dem.tif"),
     "forest-network.md": demo_forest,
     "large-scenes.md": lambda: (demo_city(), demo_forest("forest.tif")),

@@ -78,7 +78,7 @@ def test_the_first_row_of_tartu_is_a_row_of_its_bursts(tartu):
 def test_baselines_have_the_size_and_sign_of_snaps(data):
     header = next(data.glob("snap-dim-baselines/*.dim"))
     root = root_metadata(read_xml(header), header)
-    view = OrbitView(read_geometry(root, list(acquisitions(root).values()), 1390), 1390, 0.0555, 0)
+    view = OrbitView(read_geometry(root, list(acquisitions(root).values()), (1390, 1)), 1390, 0.0555, 0)
     theirs = root.child("Abstracted_Metadata").child("Baselines").children[0].child("Slave: 14Sep2019")
     assert view.baselines_m(*np.zeros((3, 1)))[0] == pytest.approx(
         [0, theirs.number("Perp Baseline")], abs=0.1
