@@ -141,5 +141,5 @@ def test_the_ept_copy_holds_every_point_and_nothing_of_the_cloud_before(tmp_path
 
 def test_only_a_cloud_that_is_not_copc_is_copied_for_a_gis_that_opens_copc(pair):
     plain, copc = pair
-    assert display_cloud(copc, ["copc", "ept"], Feedback()).source == copc
+    assert display_cloud(copc, ["copc", "ept"], Feedback()).source.samefile(copc)
     assert stored_points(display_cloud(plain, ["copc", "ept"], Feedback()).source) == stored_points(plain)

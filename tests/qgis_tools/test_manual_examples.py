@@ -89,7 +89,8 @@ def city_with_footprints():
 
 def polarimetric_tracks():
     ts.simulate_stack("trees.tif", scene="forest", blocks=1, polarimetric=True, raw=True)
-    shutil.copytree("trees_data", ".", dirs_exist_ok=True)
+    for path in Path("trees_data").glob("*.tif"):
+        shutil.copy(path, path.name.removeprefix("tracks_"))
 
 
 def lidar_shots():
