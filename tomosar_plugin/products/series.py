@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.timing import Timing
+from tomosar_plugin.signal.steering import unit_phasors
 from tomosar_plugin.signal.unwrapping import unwrapped_in_time
 
 REACH = 6
@@ -63,14 +64,14 @@ def follow_series(
         timing: The images' dates and wavelength.
     """
     seen, phases = within & (samples[pixels] != 0), (height_phases + motion_phases).astype(np.float32)
-    fitted = _phasors(phases) * seen
+    fitted = unit_phasors(phases) * seen
     near, turns = _alike(places, phases), np.ones(seen.shape, np.complex64)
     for _ in range(_ROUNDS):
         own = own_echoes(samples, fitted * turns, pixels)[0] * turns
         history = near @ own
         noise_rad = _noise_rad(history, seen)
         clean = noise_rad < _CLEAN_RAD
-        turns = np.where(clean[:, None], _phasors(np.angle(history)), np.complex64(1))
+        turns = np.where(clean[:, None], unit_phasors(np.angle(history)), np.complex64(1))
 
     order = np.argsort(timing.years, kind="stable")
     last_seen = np.maximum.accumulate(np.where(seen[:, order], np.arange(len(order)), 0), axis=1)
@@ -108,18 +109,12 @@ def own_echoes(samples: Complexes, steering: Complexes, pixels: Integers) -> tup
         echoes = amplitudes.astype(np.complex64) * atoms
         alone = (
             (measured - echoes.sum(axis=1, keepdims=True) + echoes)
-            * _phasors(-np.angle(amplitudes))
+            * unit_phasors(-np.angle(amplitudes))
             * atoms.conj()
         )
         own[members], magnitudes[members] = alone, abs(amplitudes[..., 0])
     own /= np.sqrt(np.mean(np.abs(own) ** 2, axis=1, keepdims=True)) + 1e-30
     return own, magnitudes
-
-
-def _phasors(phase: Floats) -> Complexes:
-    phasors = np.empty(phase.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
-    return phasors
 
 
 def _alike(places: Floats, phases: Floats) -> sparse.csr_matrix:

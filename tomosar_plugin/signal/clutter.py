@@ -29,7 +29,7 @@ from tomosar_plugin.signal.lanes import (
     where,
 )
 from tomosar_plugin.signal.least_squares import Fit
-from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.steering import Space, unit_phasors
 from tomosar_plugin.signal.whitening import Whitening
 
 _SHARES = np.array([0.08, 0.16, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
@@ -220,9 +220,7 @@ def _price(space: Space) -> float:
 
 def _phasors(medians: Floats, kz: Floats, space: Space) -> Complexes:
     phase = medians[:, :1] * kz + medians[:, 1:] @ space.rates[1:].astype(np.float32)
-    phasors = np.empty(phase.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
-    return phasors
+    return unit_phasors(phase)
 
 
 class _Logs(NamedTuple):

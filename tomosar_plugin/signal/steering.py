@@ -136,6 +136,13 @@ class Dictionary:
     atoms: Complexes
 
 
+def unit_phasors(phase: Floats) -> Complexes:
+    """Return exp(j phase) as complex64. Sines and cosines are quicker than the complex exponential."""
+    phasors = np.empty(phase.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(phase), np.sin(phase)
+    return phasors
+
+
 def unit_power(samples: Complexes) -> tuple[Complexes, Floats]:
     """Return the pixels scaled to unit mean power as complex64, and the power that each had."""
     parts = np.ascontiguousarray(samples).view(samples.real.dtype)

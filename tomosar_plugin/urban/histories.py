@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.scatterers import Scatterers, std_name
-from tomosar_plugin.signal.steering import Space, unit_power
+from tomosar_plugin.signal.steering import Space, unit_phasors, unit_power
 from tomosar_plugin.signal.unwrapping import unwrapped_in_time
 from tomosar_plugin.urban.detector import GlrtDetector
 
@@ -100,7 +100,9 @@ class _Block:
     def match(self, pixels: Integers, phasors: Complexes, span_m: Floats) -> tuple[Floats, Complexes]:
         """Return the height at which each pixel best matches `phasors`, and its atom there."""
         kz, heights_m = self.kz[pixels], np.linspace(span_m[0], span_m[1], 2 * self._bins)
-        beams = (self.samples[pixels] * phasors.conj()) @ _sweep(kz[0], heights_m)
+        beams = (self.samples[pixels] * phasors.conj()) @ unit_phasors(
+            -np.outer(kz[0], heights_m).astype(np.float32)
+        )
         best_m = heights_m[np.abs(beams).argmax(axis=1)] * kz[0].std() / (kz.std(axis=1) + 1e-12)
         return best_m, phasors * np.exp(1j * best_m[:, None] * kz) * (self.samples[pixels] != 0)
 
@@ -139,11 +141,6 @@ class _Block:
         if bend.std() < _LEAST_BEND_RAD or bend[1:] @ bend[:-1] < _LEAST_LAGGED * bend @ bend:
             return None
         return _History(phase[np.argsort(order)], variance, group, bool(margin < _SAFE_MARGIN_RAD))
-
-
-def _sweep(kz: Floats, heights_m: Floats) -> Complexes:
-    phase = np.outer(kz, heights_m).astype(np.float32)
-    return np.asarray(np.cos(phase) - 1j * np.sin(phase))
 
 
 def _kinks(values: Floats, days: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.signal.matched_filter import best_match, matching_grid
-from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.steering import Space, unit_phasors
 
 _RIDGE = 1e-4
 _LONGEST_STEP_CELLS = 0.3
@@ -56,9 +56,7 @@ class SpanPixels(NamedTuple):
         phase = positions[..., :1] * self.kz[:, None]
         for axis, rates in enumerate(self.space.centred_rates[1:].astype(np.float32), 1):
             phase += positions[..., axis, None] * rates
-        atoms = np.empty(phase.shape, np.complex64)
-        atoms.real, atoms.imag = np.cos(phase), np.sin(phase)
-        return atoms
+        return unit_phasors(phase)
 
     def fit(self, positions: Floats, there: Flags, steps: int) -> SpanFit:
         """Return the fit after so many Gauss-Newton steps."""

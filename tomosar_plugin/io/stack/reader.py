@@ -25,6 +25,7 @@ from tomosar_plugin.records.stack import Located, Stack, StackTile
 from tomosar_plugin.records.stack_geometry import MapGeometry, PixelGeometry
 from tomosar_plugin.records.stack_sources import Image
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.signal.steering import unit_phasors
 
 _LATTICE_SIDE = 9
 _FAINT_ECHO = 1e-6
@@ -178,9 +179,7 @@ def _conjugate_phasors(phase: Floats) -> Complexes:
     turns = phase * (-0.5 / np.pi)
     turns -= np.rint(turns)
     angle = turns.astype(np.float32) * np.float32(2 * np.pi)
-    phasors = np.empty(phase.shape, np.complex64)
-    phasors.real, phasors.imag = np.cos(angle), np.sin(angle)
-    return phasors
+    return unit_phasors(angle)
 
 
 class ImageReader:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
-from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.steering import Space, unit_phasors
 from tomosar_plugin.urban.neighbours.oriented_looks import Aspect, strongest_planes, trial_slopes
 from tomosar_plugin.urban.neighbours.subsets import Subset, best_subset
 
@@ -321,7 +321,7 @@ class LayerFinder:
         phase = positions[..., :1] * kz[:, None] + positions[:, :1, 1:] @ self.space.centred_rates[1:].astype(
             np.float32
         )
-        echoes, third = samples * (np.cos(phase) - 1j * np.sin(phase)), max(self.space.images // 3, 2)
+        echoes, third = samples * unit_phasors(-phase), max(self.space.images // 3, 2)
         order = np.argsort(np.asarray(self.days), kind="stable")
         early, late = echoes[..., order[:third]], echoes[..., order[-third:]]
         sums = early.sum(axis=2), late.sum(axis=2)
