@@ -8,7 +8,7 @@ import pytest
 import tomosar_plugin as ts
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.inversion.tile_points import inversion_needs
+from tomosar_plugin.workflows.inversion.memory_needs import inversion_needs
 from tomosar_plugin.workflows.running.budget import MB, memory_budget
 
 STACK = SimpleNamespace(window=Window(0, 0, 4000, 4000), rows=4000, columns=4000, images=(), image_count=100)

@@ -18,7 +18,8 @@ from tomosar_plugin.urban.neighbours.layers import HALO
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.doubts import with_doubts_reported
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
-from tomosar_plugin.workflows.inversion.tile_points import InversionJob, inversion_needs
+from tomosar_plugin.workflows.inversion.memory_needs import inversion_needs
+from tomosar_plugin.workflows.inversion.tile_points import InversionJob
 from tomosar_plugin.workflows.inversion.walls import footprints_for, read_walls
 from tomosar_plugin.workflows.running.budget import pixel_count
 from tomosar_plugin.workflows.running.compiling import compiling_noted

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -25,30 +25,11 @@ from tomosar_plugin.urban.wider_search import WiderSearch
 from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
 from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
 from tomosar_plugin.workflows.inversion.walls import Walls
-from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
+from tomosar_plugin.workflows.running.budget import pixel_count
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
 from tomosar_plugin.workflows.stacks.images_by_date import coverage
 
 _Table = dict[str, NDArray[Any]]
-
-_WINDOWS_MB_PER_IMAGE = 1.0
-"""A block with neighbours took up to 26 MB of arrays with 30 images."""
-
-
-def inversion_needs(stack: Stack, tile_size: int, halo: int = 0) -> Needs:
-    """Return the memory that `invert` takes: compiling, tuning and rasterising, and a tile on each thread.
-
-    With a `halo`, a thread also holds the pixels around its tile, and the neighbours' windows of one block.
-    """
-
-    def thread_mb(side: int) -> float:
-        pixels = min(side + 2 * halo, stack.window.rows) * min(side + 2 * halo, stack.window.columns)
-        windows_mb = _WINDOWS_MB_PER_IMAGE * stack.image_count if halo else 0
-        return 60 + windows_mb + pixels * (400 + 24 * stack.image_count) / MB
-
-    sides = [NEIGHBOURHOOD << power for power in range(6, -1, -1) if NEIGHBOURHOOD << power < tile_size]
-    leaner = tuple((f"a tile size of {side}", thread_mb(side)) for side in sides)
-    return replace(reading_needs(stack, 600, thread_mb(tile_size)), leaner=leaner)
 
 
 @dataclass(frozen=True, eq=False)
