@@ -5,63 +5,66 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from tomosar_plugin.records.arrays import Floats
+from tomosar_plugin.products.neighbourhoods import NEIGHBOURS, neighbourhoods
+from tomosar_plugin.records.arrays import Flags, Floats
+from tomosar_plugin.signal.kernel import kernel
 
-NEIGHBOURS = 16
 MEDIAN_TO_STD = 1.4826
 """The standard deviation of a normal variable over the median of its absolute deviations."""
 
 _DEVIATIONS = 3.0
-_POINTS_AT_ONCE = 4000
 _LEAST_GAP = 0.01
+_SCATTER = [[5, 8, 9], [8, 6, 10], [9, 10, 7]]
+"""The columns of `neighbourhoods` that make a scatter matrix."""
 
 
-def isolation_m(places_m: Floats, among_m: Floats) -> Floats:
+def isolation_m(places_m: Floats, chosen: Flags) -> Floats:
     """Measure how alone points are.
 
     Args:
-        places_m: The points to measure, (points, 3).
-        among_m: These and all other points nearby, (more points, 3).
+        places_m: The points to measure and all others nearby, (points, 3).
+        chosen: Which of them to measure.
 
     Returns:
-        For each point, the distance to the nearest one, the mean distance to the `NEIGHBOURS` nearest,
+        For each of those, the distance to the nearest one, the mean distance to the `NEIGHBOURS` nearest,
         and the distance from the plane that fits those best. Infinite if there are too few points.
     """
-    found = np.full((len(places_m), 3), np.inf)
-    if len(among_m) <= NEIGHBOURS:
-        return found
-    tree, axes_m = KDTree(among_m, balanced_tree=False), np.ascontiguousarray(among_m.T)
-    # Points that follow each other closely find the same part of the tree in the processor's cache.
-    order = KDTree(places_m, 256, compact_nodes=False, balanced_tree=False).indices
-    for first in range(0, len(places_m), _POINTS_AT_ONCE):
-        part = order[first : first + _POINTS_AT_ONCE]
-        distances_m, nearest = (each[:, 1:] for each in tree.query(places_m[part], NEIGHBOURS + 1))
-        around_m = axes_m.take(nearest.T, axis=1)
-        middle_m = around_m.mean(axis=1)
-        around_m -= middle_m[:, None]
-        normals = _least_axes(np.einsum("ikp,jkp->ijp", around_m, around_m))
-        off_plane_m = abs(((middle_m - places_m[part].T) * normals).sum(axis=0))
-        found[part] = np.column_stack([distances_m[:, 0], distances_m.mean(axis=1), off_plane_m])
+    if len(places_m) <= NEIGHBOURS:
+        return np.full((np.count_nonzero(chosen), 3), np.inf)
+    around = neighbourhoods(places_m, chosen)
+    found = np.empty((len(around), 3))
+    _measure(around, found)
+    unclear = np.isnan(found[:, 2])
+    normals = np.linalg.eigh(around[unclear][:, _SCATTER])[1][:, :, 0]
+    found[unclear, 2] = abs((around[unclear, 2:5] * normals).sum(axis=1))
     return found
 
 
-def _least_axes(scatter: Floats) -> Floats:
-    """Return the unit eigenvectors, (3, points), of the least eigenvalues of matrices, (3, 3, points).
+@kernel
+def _measure(around: Floats, found: Floats) -> None:
+    """A plane's normal is the eigenvector of the scatter's least eigenvalue, which a cubic gives.
 
-    The cubic is solved in closed form. LAPACK takes over where the least two eigenvalues nearly meet.
+    Where the least two nearly meet, that is too coarse, and the distance from the plane is NaN.
     """
-    identity = np.eye(3)[:, :, None]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shifted = scatter - identity * np.trace(scatter) / 3
-        shifted /= np.sqrt((shifted**2).sum(axis=(0, 1)) / 6)
-        determinant = (shifted[0] * np.cross(shifted[1], shifted[2], axis=0)).sum(axis=0)
-        shifted -= identity * 2 * np.cos((np.arccos(np.clip(determinant / 2, -1, 1)) + 2 * np.pi) / 3)
-        crossed = np.array([np.cross(shifted[row - 1], shifted[row], axis=0) for row in range(3)])
-        lengths = np.sqrt((crossed**2).sum(axis=1))
-        axes = crossed[lengths.argmax(axis=0), :, np.arange(scatter.shape[2])].T / lengths.max(axis=0)
-    unclear = ~(lengths.max(axis=0) > _LEAST_GAP)
-    axes[:, unclear] = np.linalg.eigh(scatter[:, :, unclear].T)[1][:, :, 0].T
-    return np.asarray(axes)
+    for point in range(len(around)):
+        nearest, mean, x, y, z, xx, yy, zz, xy, xz, yz = around[point]
+        third = (xx + yy + zz) / 3
+        xx, yy, zz = xx - third, yy - third, zz - third
+        scale = 1 / np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
+        xx, yy, zz, xy, xz, yz = scale * xx, scale * yy, scale * zz, scale * xy, scale * xz, scale * yz
+        determinant = xx * (yy * zz - yz * yz) + xy * (xz * yz - xy * zz) + xz * (xy * yz - xz * yy)
+        least = 2 * np.cos((np.arccos(min(max(determinant / 2, -1.0), 1.0)) + 2 * np.pi) / 3)
+        xx, yy, zz = xx - least, yy - least, zz - least
+        longest, distance = _LEAST_GAP**2, np.nan
+        for east, north, up in (  # The cross products of the rows all lie along the normal.
+            (yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy),
+            (xz * yz - xy * zz, xx * zz - xz * xz, xy * xz - xx * yz),
+            (xy * yz - xz * yy, xy * xz - xx * yz, xx * yy - xy * xy),
+        ):
+            squared = east * east + north * north + up * up
+            if squared > longest:
+                longest, distance = squared, abs(east * x + north * y + up * z)
+        found[point, 0], found[point, 1], found[point, 2] = nearest, mean, distance / np.sqrt(longest)
 
 
 def unusually_large(values: Floats) -> float:

@@ -107,7 +107,7 @@ class Points:
         reach_m = np.minimum(2 * self.fields["height_std"], 0.02 * np.ptp(ends_m or [0]))
         return np.asarray((apart_m <= reach_m[:, None]).any(axis=1))
 
-    def take(self, chosen: Flags) -> "Points":
+    def take(self, chosen: Flags | slice) -> "Points":
         """Return some of the points."""
         standard = {name: getattr(self, name)[chosen] for name in STANDARD_FIELDS}
         return Points(**standard, fields={name: values[chosen] for name, values in self.fields.items()})

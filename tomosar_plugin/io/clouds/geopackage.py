@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.io.clouds.packed_rtree import PackedRtree, insert_rows
+from tomosar_plugin.io.clouds.packed_rtree import InsertedRtree, insert_rows, point_index, quoted
 from tomosar_plugin.io.provenance import PROVENANCE_TAG
 from tomosar_plugin.io.sqlite_uri import read_only_uri
 from tomosar_plugin.io.vectors.binding import binding
 from tomosar_plugin.io.vectors.wkb import multipolygon_wkb, polygons_of
 from tomosar_plugin.records.arrays import Records
 from tomosar_plugin.records.errors import InputError
+from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.places import Polygon
 
 _POINT_BLOB = np.dtype(
@@ -50,7 +51,12 @@ def check_replaceable(target: Path, layer: str) -> None:
 
 
 def write_points(
-    path: Path, tables: Iterable[Records], fields: Mapping[str, bool | str], crs_wkt: str, provenance: str
+    path: Path,
+    tables: Iterable[Records],
+    fields: Mapping[str, bool | str],
+    crs_wkt: str,
+    provenance: str,
+    feedback: Feedback | None = None,
 ) -> None:
     """Write the layer ``points``, with a spatial index.
 
@@ -61,12 +67,18 @@ def write_points(
             as the number YYYYMMDD with 0 for none, as datetime64, or as ISO text.
         crs_wkt: The coordinate system.
         provenance: The record to keep in the file.
+        feedback: Is told if the index must be made the slow way.
     """
     types = {
         name: kind.upper() if isinstance(kind, str) else "INTEGER" if kind else "REAL"
         for name, kind in fields.items()
     }
     with new_layer(path, "points", "Point Z", types, crs_wkt, provenance) as layer:
+        if feedback and isinstance(layer.points, InsertedRtree):
+            feedback.info(
+                "This SQLite is in defensive mode, so the spatial index is filled point by point, "
+                "which takes longer."
+            )
         for table in tables:
             layer.add_points(table["place"], [stored(table[name], kind) for name, kind in types.items()])
 
@@ -109,7 +121,7 @@ def new_layer(
             query = "SELECT name, sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
             triggers = database.execute(query, [name]).fetchall()
             for trigger, _ in triggers:
-                database.execute(f"DROP TRIGGER {_quoted(trigger)}")
+                database.execute(f"DROP TRIGGER {quoted(trigger)}")
             layer = Layer(database, name, key, shape, fields)
             yield layer
             layer.finish()
@@ -119,25 +131,25 @@ def new_layer(
         raise OSError(str(error)) from error
 
 
-def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
-
-
 class Layer:
-    """A layer being written. In its statements all names are quoted, and all values are bound."""
+    """A layer being written. In its statements all names are quoted, and all values are bound.
+
+    Attributes:
+        points: The spatial index of its points.
+    """
 
     def __init__(
         self, database: sqlite3.Connection, name: str, key: str, shape: str, fields: Mapping[str, str]
     ) -> None:
         self._database, self._count = database, 0
-        self._table, self._key, self._shape = map(_quoted, (name, key, shape))
+        self._table, self._key, self._shape = map(quoted, (name, key, shape))
         self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)
         (self._srs,) = database.execute("SELECT srs_id FROM gpkg_geometry_columns").fetchone()
         for field, kind in fields.items():
-            database.execute(f"ALTER TABLE {self._table} ADD COLUMN {_quoted(field)} {kind}")
+            database.execute(f"ALTER TABLE {self._table} ADD COLUMN {quoted(field)} {kind}")
         self._insert = f"INSERT INTO {self._table} VALUES (?, ?{', ?' * len(fields)})"  # nosec B608
-        self._index = f"INSERT INTO {_quoted(f'rtree_{name}_{shape}')} VALUES (?, ?, ?, ?, ?)"  # nosec B608
-        self._points = PackedRtree(database, f"rtree_{name}_{shape}")
+        self._index = f"INSERT INTO {quoted(f'rtree_{name}_{shape}')} VALUES (?, ?, ?, ?, ?)"  # nosec B608
+        self.points = point_index(database, f"rtree_{name}_{shape}")
 
     def add_points(self, places: NDArray[Any], columns: Sequence[list[Any]]) -> None:
         """Append points, (points, 3), with the values of each field."""
@@ -148,7 +160,7 @@ class Layer:
         # SQLite's module binds a bytearray at once, but first seeks an adapter for bytes.
         shapes = list(map(bytearray, blobs.view(f"V{_POINT_BLOB.itemsize}").tolist()))
         insert_rows(self._database, self._table, [ids, shapes, *columns])
-        self._points.add(places[:, :2])
+        self.points.add(places[:, :2])
         self._count += len(places)
         self._extend(places[:, :2])
 
@@ -176,13 +188,13 @@ class Layer:
 
     def update(self, number: int, values: Mapping[str, Any]) -> None:
         """Set some fields of a feature."""
-        changes = ", ".join(f"{_quoted(name)} = ?" for name in values)
+        changes = ", ".join(f"{quoted(name)} = ?" for name in values)
         statement = f"UPDATE {self._table} SET {changes} WHERE {self._key} = ?"  # nosec B608
         self._database.execute(statement, [*values.values(), number])
 
     def finish(self) -> None:
         """Store the points' index, the count and the extent."""
-        self._points.finish()
+        self.points.finish()
         self._database.execute("UPDATE gpkg_ogr_contents SET feature_count = ?", [self._count])
         if np.isfinite(extent := [*self._low, *self._high]).all():
             self._database.execute("UPDATE gpkg_contents SET min_x=?, min_y=?, max_x=?, max_y=?", extent)

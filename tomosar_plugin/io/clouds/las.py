@@ -60,12 +60,12 @@ class Cloud:
     lidar: bool = False
     unpacked: Path | None = None
 
-    def unpack(self, scratch: Path, feedback: Feedback) -> "Cloud":
+    def unpack(self, scratch: Path, feedback: Feedback, *, all_cores: bool = False) -> "Cloud":
         """Return the cloud for several passes. If compressed, it is decompressed once, to a scratch file."""
         header = read_header(self.path)[0]
         if not header.are_points_compressed:
             return self
-        with scratch.open("wb") as file, closing(self._records()) as records:
+        with scratch.open("wb") as file, closing(self._records(all_cores)) as records:
             done = 0
             while done < header.point_count:
                 try:
@@ -110,8 +110,8 @@ class Cloud:
     def _damaged(self) -> InputError:
         return InputError(f"The cloud {self.path} is cut short or damaged. Make it again.")
 
-    def _records(self) -> Generator[Any, None, None]:
-        with laspy.open(self.path, laz_backend=laspy.LazBackend.Lazrs) as reader:
+    def _records(self, all_cores: bool = False) -> Generator[Any, None, None]:
+        with laspy.open(self.path, laz_backend=_codec(all_cores and _has_small_chunks(self.path))) as reader:
             if self.unpacked is None:
                 yield from reader.chunk_iterator(_POINTS_AT_ONCE)
                 return
@@ -132,6 +132,27 @@ class Cloud:
                     column = partial(getattr, record)
                     points = points.take(np.all([each.holds(column) for each in self.conditions], axis=0))
                 yield points, len(record)
+
+
+def _codec(all_cores: bool) -> laspy.LazBackend:
+    """The codec holds the GIL, so only its own threads can share its work. Their number cannot be set."""
+    return laspy.LazBackend.LazrsParallel if all_cores else laspy.LazBackend.Lazrs
+
+
+def _has_small_chunks(path: Path) -> bool:
+    """The parallel decoder holds whole chunks, and believes the sizes in a damaged table of them."""
+    import lazrs
+
+    with path.open("rb") as file:
+        header = laspy.LasHeader.read_from(file)
+        file.seek(header.offset_to_point_data)
+        try:
+            chunks = lazrs.read_chunk_table(file, lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data))
+        except lazrs.LazrsError:
+            return False
+    counts, sizes = np.array(chunks, float).reshape(-1, 2).T
+    whole = counts.sum() >= header.point_count and sizes.sum() <= path.stat().st_size
+    return bool(whole and counts.max(initial=0) <= _POINTS_AT_ONCE)
 
 
 def _lidar_fields(record: Any) -> dict[str, NDArray[Any]]:
@@ -179,10 +200,12 @@ def write_cloud(
     provenance: str,
     *,
     feedback: Feedback | None = None,
+    all_cores: bool = False,
 ) -> Cloud:
     """Write points as they come, in point format 6, compressed if `path` ends in ``.laz``.
 
     With ``.copc.laz`` they are then sorted into levels of detail, which `feedback` follows and may cancel.
+    `all_cores` may compress plain LAZ, which gives the same bytes.
     """
     if is_copc(path):
         with TemporaryDirectory(dir=path.parent) as scratch:
@@ -193,7 +216,7 @@ def write_cloud(
     with (
         compressor_errors(),
         path.open("wb+") as file,
-        laspy.LasWriter(file, header, _compressed(path), laspy.LazBackend.Lazrs, False) as writer,
+        laspy.LasWriter(file, header, _compressed(path), _codec(all_cores), False) as writer,
     ):
         for points in batches:
             writer.write_points(_record(points, header))

@@ -1,6 +1,7 @@
 """Fill an empty SQLite R*Tree with points in bulk, by sort-tile-recursive packing.
 
 The nodes go straight into the tree's three tables, which is many times faster than inserting each point.
+SQLite forbids that in its defensive mode, which is the rule on macOS. There each point is inserted.
 """
 
 import math
@@ -34,13 +35,45 @@ def insert_rows(database: sqlite3.Connection, table: str, columns: Sequence[Sequ
         database.execute(f"INSERT OR FAIL INTO {table} VALUES {rows}", part)  # nosec B608
 
 
+def quoted(name: str) -> str:
+    """Return a name as it may stand in a statement."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+def point_index(database: sqlite3.Connection, name: str) -> "PackedRtree | InsertedRtree":
+    """Return the quickest way that SQLite allows to fill the index `name`."""
+    try:
+        database.execute(f"UPDATE {quoted(f'{name}_node')} SET data = data WHERE 0")  # nosec B608
+    except sqlite3.OperationalError as error:
+        if "may not be modified" not in str(error):
+            raise
+        return InsertedRtree(database, name)
+    return PackedRtree(database, name)
+
+
+class InsertedRtree:
+    """The index `name` of points that are numbered from 1, filled by ordinary inserts."""
+
+    def __init__(self, database: sqlite3.Connection, name: str) -> None:
+        self._database, self._table, self._count = database, quoted(name), 0
+
+    def add(self, places: Floats) -> None:
+        """Append points, (points, 2). SQLite rounds their boxes outwards."""
+        (x, y), ids = places.T.tolist(), range(self._count + 1, self._count + 1 + len(places))
+        insert_rows(self._database, self._table, [ids, x, x, y, y])
+        self._count += len(places)
+
+    def finish(self) -> None:
+        """Do nothing, since the index is always whole."""
+
+
 class PackedRtree:
     """The index `name` of points that are numbered from 1. Leaves are packed a bounded batch at a time."""
 
     def __init__(self, database: sqlite3.Connection, name: str) -> None:
         self._database = database
         self._nodes, self._rowids, self._parents = (
-            '"' + f"{name}_{part}".replace('"', '""') + '"' for part in ("node", "rowid", "parent")
+            quoted(f"{name}_{part}") for part in ("node", "rowid", "parent")
         )
         (size,) = database.execute(f"SELECT length(data) FROM {self._nodes}").fetchone()  # nosec B608
         self._fan = (size - 4) // _CELL.itemsize

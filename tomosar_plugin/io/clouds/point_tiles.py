@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tomosar_plugin.records.arrays import Floats, Integers, Records
+from tomosar_plugin.records.arrays import Flags, Floats, Integers, Records
 from tomosar_plugin.records.window import Window
 
 Key = tuple[int, int]
@@ -73,18 +73,29 @@ class PointTiles:
     def add(self, table: Records, places: Floats) -> None:
         """Append records that lie at `places`, (points, 2 or more)."""
         self._dtype = table.dtype
-        self._digest.update(repr(table.shape).encode() + table.tobytes())
-        low, high = self.keys(places - self._margin), self.keys(places + self._margin)
-        for step in product((0, 1), repeat=2):
-            chosen = np.flatnonzero((low + step <= high).all(axis=1))
-            keys = low[chosen] + step
-            codes = (keys[:, 0] << 32) + keys[:, 1]
+        self._digest.update(repr(table.shape).encode())
+        self._digest.update(np.ascontiguousarray(table).data)
+        east, north = (self._reached(places[:, axis]) for axis in range(2))
+        for (columns, in_column), (rows, in_row) in product(east, north):
+            chosen = np.flatnonzero(in_column & in_row)
+            codes = (columns[chosen] << 32) + rows[chosen]
             order = np.argsort(codes, kind="stable")
-            for members in np.split(order, np.unique(codes[order], return_index=True)[1])[1:]:
-                key = int(keys[members[0], 0]), int(keys[members[0], 1])
-                self._keys.add(key)
-                with self._path(key).open("ab") as file:
-                    file.write(table[chosen[members]].tobytes())
+            for members in np.split(chosen[order], np.flatnonzero(np.diff(codes[order])) + 1):
+                if len(members):
+                    key = int(columns[members[0]]), int(rows[members[0]])
+                    self._keys.add(key)
+                    with self._path(key).open("ab") as file:
+                        file.write(table.take(members).data)
+
+    def _reached(self, values: Floats) -> list[tuple[Integers, Flags]]:
+        """Return the first and the next tile along an axis, each with the places that belong in it."""
+        low, high = (np.floor((values + way * self._margin) / self.side).astype(np.int64) for way in (-1, 1))
+        return [(low, low <= high), (low + 1, low < high)]
+
+    def owned(self, key: Key, places: Floats) -> Flags:
+        """Return which places lie in a tile itself, and not in its margin."""
+        east, north = (np.floor(places[:, axis] / self.side) == key[axis] for axis in range(2))
+        return np.asarray(east & north)
 
     def keys(self, places: Floats) -> NDArray[np.int64]:
         """Return the tile of each place, (points, 2)."""

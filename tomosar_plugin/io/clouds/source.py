@@ -160,16 +160,14 @@ class CloudSource:
 
     def places_m(self, points: Points) -> Floats:
         """Return x, y and z in metres, (points, 3)."""
-        return np.asarray(np.column_stack([points.x, points.y, points.z]) * self.unit_m)
+        return np.asarray(np.array([points.x, points.y, points.z]).T * self.unit_m)
 
     def sample(self, names: tuple[str, ...], feedback: Feedback) -> tuple[Floats, Floats]:
         """Return the places in metres and some fields, (fields, points), of points from all over it."""
         stride = 1 + self.cloud.point_count // _SAMPLE_SIZE
         parts = [
-            np.column_stack([self.places_m(points), *(points.fields[name] for name in names)])[
-                ::stride
-            ].copy()
-            for _, points in self.cloud.read(feedback)
+            np.column_stack([self.places_m(some), *(some.fields[name] for name in names)])
+            for some in (points.take(np.s_[::stride]) for _, points in self.cloud.read(feedback))
         ]
         table = np.concatenate(parts)
         return table[:, :3], table[:, 3:].T

@@ -100,7 +100,8 @@ def cloud_to_points(
         staged_outputs(feedback) as staging,
         ExitStack() as opened,
     ):
-        source.cloud = source.cloud.unpack(staging.scratch(target) / "records", feedback.part(0, 0.04))
+        unpacked, all_cores = staging.scratch(target) / "records", resources.budget.all_cores
+        source.cloud = source.cloud.unpack(unpacked, feedback.part(0, 0.04), all_cores=all_cores)
         staging.stage(style).write_text(_style(source, feedback.part(0.04, 0.05)), "utf-8")
         rest = feedback.part(0.05, 0.95)
         if stack:
@@ -115,7 +116,7 @@ def cloud_to_points(
         else:
             found = opened.enter_context(closing(point_tables(source, rest)))
             tables = (records(_columns(table)) for table in found)
-        write_points(staging.stage(target), tables, fields, source.frame.crs.to_wkt(), provenance)
+        write_points(staging.stage(target), tables, fields, source.frame.crs.to_wkt(), provenance, feedback)
     feedback.info(f"Wrote {source.cloud.point_count:,} points to {target}.")
     return target
 

@@ -18,7 +18,8 @@ from tomosar_plugin.io.clouds.octree import is_copc
 from tomosar_plugin.io.clouds.point_tiles import PointTiles, records, tile_side_m
 from tomosar_plugin.io.clouds.source import CloudSource
 from tomosar_plugin.io.provenance import recorded
-from tomosar_plugin.products.isolation import NEIGHBOURS, isolation_m, surface_tolerance_m, unusually_large
+from tomosar_plugin.products.isolation import isolation_m, surface_tolerance_m, unusually_large
+from tomosar_plugin.products.neighbourhoods import NEIGHBOURS
 from tomosar_plugin.records.arrays import Flags, Floats
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings
@@ -29,10 +30,11 @@ from tomosar_plugin.records.settings import check_number
 from tomosar_plugin.records.source_digest import library_digest
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import Needs
+from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
 
 _NEEDS = Needs(shared_mb=200, thread_mb=70)
-_SECONDS_PER_POINT = 6e-6
+_SECONDS_PER_POINT = 1e-6
 """Measured on one core."""
 _WORDS = {
     "min_coherence": "a coherence of at least {:.3g}",
@@ -148,9 +150,11 @@ def filter_cloud(
     sifting = feedback.part(0.1, sorting)
     with (
         reserve(target, "filtered", _NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
+        compiling_noted(feedback),
         staged_outputs(feedback) as staging,
     ):
-        source.cloud = source.cloud.unpack(staging.scratch(target) / "records", feedback.part(0, 0.09))
+        unpacked, all_cores = staging.scratch(target) / "records", resources.budget.all_cores
+        source.cloud = source.cloud.unpack(unpacked, feedback.part(0, 0.09), all_cores=all_cores)
         sample_m, (stds_m,) = source.sample(("height_std",), feedback.part(0.09, 0.1))
         if limits.max_height_std_m is None:
             limits = replace(limits, max_height_std_m=unusually_large(stds_m))
@@ -168,7 +172,8 @@ def filter_cloud(
             list(source.fields.values()),
         )
         staged, provenance = stage_cloud(staging, target), source.provenance("filter_cloud", used, target)
-        write_cloud(staged, kept, fields, source.frame, provenance, feedback=feedback.part(sorting, 1))
+        writing = feedback.part(sorting, 1)
+        write_cloud(staged, kept, fields, source.frame, provenance, feedback=writing, all_cores=all_cores)
     return target
 
 
@@ -197,7 +202,7 @@ def _measure(
         for part, points in source.cloud.read(feedback.part(0, 0.15)):
             file.write(np.zeros((len(points), 3), "f4").tobytes())
             table = records({"index": np.arange(part.start, part.stop), "place": source.places_m(points)})
-            table = table[limits.good(points)]
+            table = table.compress(limits.good(points))
             tiles.add(table, table["place"])
     samples = [np.empty((0, 3))]
     job = _IsolationJob(tiles, count)
@@ -232,8 +237,8 @@ class _IsolationJob:
     def _isolation(self, tile: Tile) -> Arrays:
         key = tile.write.row, tile.write.column
         table = self.tiles.read(key)
-        own = table[(self.tiles.keys(table["place"]) == key).all(axis=1)]
-        return {"index": own["index"].copy(), "isolation": isolation_m(own["place"], table["place"])}
+        own = self.tiles.owned(key, table["place"])
+        return {"index": table["index"][own], "isolation": isolation_m(table["place"], own)}
 
 
 def _with_distances(limits: _Limits, sample: Floats, stds_m: Floats) -> _Limits:

@@ -53,6 +53,11 @@ class Budget:
     threads: int
     expected_mb: float
 
+    @property
+    def all_cores(self) -> bool:
+        """Whether there are several cores, and the work may use them all."""
+        return self.threads >= thread_count(None) > 1
+
 
 @contextmanager
 def memory_budget(
