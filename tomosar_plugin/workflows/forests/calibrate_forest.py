@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _TILE = 256
+_WORKING_MATRICES = 6 * 256
+"""The copies of a batch of covariance matrices while their phases are estimated."""
 _MOST_PHASORS = 2_000_000
 """The layer holds them all, and every reader loads them."""
 _CALIBRATED_FIT, _CALIBRATED_SHARE = 0.97, 0.6
@@ -115,7 +117,8 @@ def _needs(job: GroundPhaseJob) -> Needs:
     stack, layer = job.stack, layer_needs(job.stack)
     channels = stack.image_count * (1 + len(stack.other_images))
     pixels = math.prod(_TILE + side for side in job.window)
-    tile_mb = pixels * (48 * channels + 8 * channels**2 / math.prod(job.step)) / MB
+    matrices = pixels / math.prod(job.step) + _WORKING_MATRICES
+    tile_mb = (64 * channels * pixels + 8 * channels**2 * matrices) / MB
     return reading_needs(stack, max(300, layer.shared_mb), max(40 + tile_mb, layer.thread_mb))
 
 

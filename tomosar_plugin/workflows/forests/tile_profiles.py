@@ -14,7 +14,6 @@ from tomosar_plugin.geometry.voxels import INCOHERENT, LAYER_OUTSIDE
 from tomosar_plugin.io.fingerprint import fingerprint
 from tomosar_plugin.io.map_frame import MapFrame
 from tomosar_plugin.io.maps.profile_store import ForestProfiles
-from tomosar_plugin.io.rasters.raster import BLOCK
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback, WarnOnce
@@ -23,7 +22,7 @@ from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.covariance import mean_power, window_covariance
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan
 from tomosar_plugin.workflows.forests.tomogram_plan import Sampling
-from tomosar_plugin.workflows.running.budget import MB, Needs, pixel_count, reading_needs
+from tomosar_plugin.workflows.running.budget import pixel_count
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
 
 PATCH = 64
@@ -33,15 +32,6 @@ _PARTS = tuple(field.name for field in fields(ForestProfiles))
 _LEAST_KZ_SPREAD = 1e-6
 _MANY_TILES = 16
 """With fewer, timing a whole patch would add much to the run."""
-
-
-def tomogram_needs(stack: Stack, tile_size: int, heights: int) -> Needs:
-    """Return the memory that `tomogram` takes for so many heights: a tile or cube blocks on each thread."""
-    pixels = min(tile_size, stack.window.rows) * min(tile_size, stack.window.columns)
-    channels, parts = stack.image_count * (1 + len(stack.other_images)), 1 + bool(stack.other_images)
-    tile_mb = pixels * (48 * channels + 12 * heights * parts) / MB
-    block_mb = 4 * BLOCK**2 * heights * (1 + parts) / 2 / MB
-    return reading_needs(stack, 300 + block_mb, 60 + max(tile_mb + channels**2 / 8, 4 * block_mb))
 
 
 @dataclass(frozen=True, eq=False)

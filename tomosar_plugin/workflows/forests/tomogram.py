@@ -23,8 +23,9 @@ from tomosar_plugin.records.settings import check_positive
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.forests.calibration_check import warn_if_uncalibrated
+from tomosar_plugin.workflows.forests.memory_needs import tomogram_needs
 from tomosar_plugin.workflows.forests.profiles import EstimatorPlan, plan_estimator
-from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob, tomogram_needs
+from tomosar_plugin.workflows.forests.tile_profiles import PATCH, ProfileJob
 from tomosar_plugin.workflows.forests.tomogram_outputs import CubeBlocks, TomogramOutputs, TomogramResult
 from tomosar_plugin.workflows.forests.tomogram_plan import (
     plan_heights,
@@ -146,7 +147,7 @@ def tomogram(
     report_plan(heights_m, sampling, feedback)
     frame = MapFrame(stack.centre, crs, vertical_datum)
     frame.warn_if_foreign(feedback)
-    needs = tomogram_needs(stack, tile_size, len(heights_m))
+    needs = tomogram_needs(stack, tile_size, len(heights_m), sampling, method, has_model=model is not None)
     with (
         reserve(
             outputs.cube, "cube", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler

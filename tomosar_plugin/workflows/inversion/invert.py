@@ -131,7 +131,8 @@ def invert(
         feedback=feedback,
         neighbours=neighbours or method_named(method).halo > 0,
     )
-    needs = inversion_needs(stack, tile_size, max(method_named(method).halo, HALO * neighbours))
+    halo = max(method_named(method).halo, HALO * neighbours)
+    needs = inversion_needs(stack, tile_size, halo, search, method, model)
     with (
         reserve(
             outputs.cloud, "cloud", needs, feedback, threads=threads, memory_mb=memory_mb, scheduler=scheduler

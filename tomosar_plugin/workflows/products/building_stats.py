@@ -32,9 +32,9 @@ from tomosar_plugin.records.places import Polygon
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import DemTerrain
 from tomosar_plugin.workflows.products.point_series import (
-    SERIES_NEEDS,
     find_stack,
     point_tables,
+    series_needs,
     series_tables,
 )
 from tomosar_plugin.workflows.running.runner import reserve
@@ -106,7 +106,7 @@ def building_stats(
         surface = terrain and DemTerrain(terrain, dem_datum, implied_unit(terrain, dem_datum, feedback))
         ground = _Terrain(Dem(surface, opened), source) if surface else None
         resources = opened.enter_context(
-            reserve(target, "buildings", SERIES_NEEDS, feedback, threads=threads, memory_mb=memory_mb)
+            reserve(target, "buildings", series_needs(stack), feedback, threads=threads, memory_mb=memory_mb)
         )
         staging = opened.enter_context(staged_outputs(feedback))
         scratch, reading = staging.scratch(target), feedback.part(0.05, 0.3)

@@ -27,10 +27,10 @@ from tomosar_plugin.workflows.products.egms_fields import (
     write_csv_rows,
 )
 from tomosar_plugin.workflows.products.point_series import (
-    SERIES_NEEDS,
     check_stack,
     find_stack,
     point_tables,
+    series_needs,
     series_tables,
 )
 from tomosar_plugin.workflows.running.runner import reserve
@@ -94,9 +94,10 @@ def cloud_to_points(
     fields |= {name: "DATE" for name in ("first_date", "last_date") if name in fields}
     if stack:
         fields |= {**SERIES_FIELDS, **dict.fromkeys(sorted(_date_fields(stack)), False)}
+    needs = series_needs(stack)
     provenance = source.provenance("cloud_to_points", {"series": stack is not None})
     with (
-        reserve(target, "points", SERIES_NEEDS, feedback, threads=threads, memory_mb=memory_mb) as resources,
+        reserve(target, "points", needs, feedback, threads=threads, memory_mb=memory_mb) as resources,
         staged_outputs(feedback) as staging,
         ExitStack() as opened,
     ):

@@ -33,7 +33,7 @@ from tomosar_plugin.workflows.running.budget import Needs
 from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
 
-_NEEDS = Needs(shared_mb=200, thread_mb=70)
+_NEEDS = Needs(shared_mb=250, thread_mb=80)
 _SECONDS_PER_POINT = 1e-6
 """Measured on one core."""
 _WORDS = {

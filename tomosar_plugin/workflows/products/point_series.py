@@ -22,12 +22,12 @@ from tomosar_plugin.records.scatterers import date_numbers
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.running.budget import Needs
+from tomosar_plugin.workflows.running.budget import MB, Needs
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, run_tiled
 from tomosar_plugin.workflows.stacks.images_by_date import levelled
 from tomosar_plugin.workflows.stacks.import_stack import open_stack
 
-SERIES_NEEDS = Needs(shared_mb=200, thread_mb=120)
+_BYTES_PER_SAMPLE = 350
 _SAMPLES_AT_ONCE = 300_000
 """The pixels of a tile times the dates."""
 _FEWEST_CHECKED = 10
@@ -60,6 +60,18 @@ def check_stack(source: CloudSource, stack: Stack) -> None:
         raise InputError(f"A series needs up to {_MOST_DATES} images, each of its own date. Give no stack.")
 
 
+def series_needs(stack: Stack | None) -> Needs:
+    """Return the memory of a point layer. With very many dates, a tile's halo makes most of it."""
+    if stack is None:
+        return Needs(shared_mb=200, thread_mb=120)
+    samples = (_tile_side(stack) + 2 * REACH) ** 2 * stack.image_count
+    return Needs(shared_mb=300, thread_mb=_BYTES_PER_SAMPLE * samples / MB)
+
+
+def _tile_side(stack: Stack) -> int:
+    return max(math.isqrt(_SAMPLES_AT_ONCE // stack.image_count), 3 * REACH)
+
+
 def point_tables(source: CloudSource, feedback: Feedback) -> Generator[Records, None, None]:
     """Yield the points with x, y and z as ``place``, ``z``, the returns and every field of the cloud."""
     for _, points in source.cloud.read(feedback):
@@ -81,10 +93,10 @@ def series_tables(
         source: The cloud.
         stack: Its stack, levelled and checked.
         folder: An empty scratch folder.
-        resources: From `reserve`, with at least `SERIES_NEEDS`.
+        resources: From `reserve`, with at least `series_needs`.
         feedback: Gets the progress, and may cancel.
     """
-    tiles = PointTiles(folder, max(math.isqrt(_SAMPLES_AT_ONCE // stack.image_count), 3 * REACH), REACH)
+    tiles = PointTiles(folder, _tile_side(stack), REACH)
     for table in point_tables(source, feedback.part(0, 0.1)):
         if table["row"].max() >= stack.rows or table["column"].max() >= stack.columns:
             raise InputError(f"The cloud {source.path} has points beyond this stack's pixels. {_REMEDY}")

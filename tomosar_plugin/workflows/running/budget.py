@@ -6,7 +6,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_sources import RasterBand
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.workflows.running.memory_watch import MemoryWatch
 from tomosar_plugin.workflows.running.threads import one_blas_thread, thread_count
 
 MB = 2**20
@@ -37,21 +38,25 @@ class Needs:
         shared_mb: Whatever the number of threads.
         thread_mb: For each thread.
         cache_mb: As much of GDAL's cache as is of use. Less only costs time.
-        leaner: Settings that take less, in words, each with its `thread_mb`. The nearest comes first.
+        leaner: Settings that take less, in words, each with its needs. The nearest comes first.
     """
 
     shared_mb: float
     thread_mb: float
     cache_mb: float = _USUAL_CACHE_MB
-    leaner: tuple[tuple[str, float], ...] = ()
+    leaner: tuple[tuple[str, "Needs"], ...] = ()
 
 
 @dataclass(frozen=True)
 class Budget:
-    """How many threads to use, and the most memory that the work is then expected to add."""
+    """How many threads to use, and the most memory that the work is then expected to add.
+
+    Each tile is to be done within ``watch.turn()``, in case it adds more.
+    """
 
     threads: int
     expected_mb: float
+    watch: MemoryWatch = field(default_factory=lambda: MemoryWatch(None, Feedback()), compare=False)
 
     @property
     def all_cores(self) -> bool:
@@ -82,21 +87,22 @@ def memory_budget(
             threads = fitting
         cache_mb = min(cache_mb, room_mb - threads * needs.thread_mb)
     with bounded_cache(int(cache_mb * MB)):
-        yield Budget(threads, needs.shared_mb + threads * needs.thread_mb + cache_mb)
+        expected_mb = needs.shared_mb + threads * needs.thread_mb + cache_mb
+        yield Budget(threads, expected_mb, MemoryWatch(memory_mb, feedback))
 
 
-def _least_mb(shared_mb: float, thread_mb: float) -> int:
-    return math.floor(shared_mb + thread_mb + _LEAST_CACHE_MB) + 1
+def _least_mb(needs: Needs) -> int:
+    return math.floor(needs.shared_mb + needs.thread_mb + _LEAST_CACHE_MB) + 1
 
 
 def _checked(memory_mb: object, needs: Needs) -> float:
-    least_mb = _least_mb(needs.shared_mb, needs.thread_mb)
+    least_mb = _least_mb(needs)
     if not (isinstance(memory_mb, Real) and least_mb <= float(memory_mb) < math.inf):
         given_mb = float(memory_mb) if isinstance(memory_mb, Real) else math.nan
         fitting = (
             f" It would fit with {setting}."
-            for setting, thread_mb in needs.leaner
-            if _least_mb(needs.shared_mb, thread_mb) <= given_mb < math.inf
+            for setting, leaner in needs.leaner
+            if _least_mb(leaner) <= given_mb < math.inf
         )
         raise InputError(
             f"The memory budget is {memory_mb!r} MB, and this work needs at least {least_mb} MB. "
