@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tomosar_plugin.calibration.estimate import check_space, estimate_screen
+from tomosar_plugin.calibration.network import find_arcs
 from tomosar_plugin.calibration.ps import Candidates, unit
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.records.errors import InputError
@@ -42,7 +43,8 @@ class Town:
         signal = np.exp(1j * (self.positions @ self.space.rates + self.air_rad))
         kz = np.tile(self.space.rates[0], (len(signal), 1)).astype(np.float32)
         points = Candidates(self.pixels, unit(signal + self.noise), kz)
-        return estimate_screen(points, self.space, self.scene, Feedback(), **settings)
+        arcs = find_arcs(points, self.space, self.scene, Feedback())
+        return estimate_screen(points, arcs, self.space, self.scene, Feedback(), **settings)
 
     def errors(self, calibration):
         """What the screen's error adds to each point's height and motion, and the phase it leaves."""

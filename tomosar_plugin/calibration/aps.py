@@ -1,14 +1,15 @@
 """The atmospheric phase screen (APS): what height and motion leave at the points, smoothed in space."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from tomosar_plugin.calibration.ps import unit
-from tomosar_plugin.calibration.smoothing import Scene, Smoother
+from tomosar_plugin.calibration.runner import Runner, both, in_turn
+from tomosar_plugin.calibration.smoothing import Scene, Smoother, squares
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.phase_screen import PhaseScreen
@@ -63,32 +64,35 @@ class Residuals:
     weights: Floats
     anchor: int
 
-    def screen(self, scale_m: float, feedback: Feedback) -> tuple[PhaseScreen, Complexes]:
-        """Return the screen at a scale, and its phasors at the points."""
-        smoother = Smoother(self.scene, self.pixels, scale_m, feedback)
-        nodes = self._nodes(smoother, self.weights)
+    def screen(self, smoother: Smoother) -> tuple[PhaseScreen, Complexes]:
+        """Return the screen that a smoother of these points makes, and its phasors at them."""
+        nodes = self._nodes(smoother)
         phasors = np.ascontiguousarray(nodes.T).reshape(-1, *smoother.shape)
         screen = PhaseScreen(int(smoother.steps[0]), int(smoother.steps[1]), phasors)
         return screen, unit(smoother.at_points(nodes))
 
-    def try_scales(self, feedback: Feedback) -> ScaleTrials:
+    def try_scales(self, feedback: Feedback, run: Runner = in_turn) -> ScaleTrials:
         """Make a screen at each scale from most of the points, and test it on the others."""
-        held_out, scales_m, coherence = self._held_out(), self._scales_m(), list[float]()
-        for scale_m in scales_m:
-            feedback.check()
-            smoother = Smoother(self.scene, self.pixels, scale_m, feedback)
-            screen = unit(smoother.at_points(self._nodes(smoother, self.weights * ~held_out))[held_out])
-            agreement = np.abs((self.phasors[held_out] * screen.conj()).mean(axis=1))
-            coherence.append(float(np.average(agreement, weights=self.weights[held_out])))
-            feedback.step(len(coherence) / len(scales_m))
-        return ScaleTrials(scales_m, np.array(coherence))
+        held_out, scales_m = both(run, self._held_out, self._scales_m)
+        known, unknown = self._take(~held_out), self._take(held_out)
+
+        def coherence(scale_m: float) -> float:
+            nodes = known._nodes(Smoother(self.scene, known.pixels, scale_m, feedback))
+            screen = unit(Smoother(self.scene, unknown.pixels, scale_m, feedback).at_points(nodes))
+            agreement = np.abs((unknown.phasors * screen.conj()).mean(axis=1))
+            return float(np.average(agreement, weights=unknown.weights))
+
+        return ScaleTrials(scales_m, np.array(run(coherence, scales_m.tolist())))
+
+    def _take(self, chosen: Flags) -> "Residuals":
+        return replace(
+            self, pixels=self.pixels[chosen], phasors=self.phasors[chosen], weights=self.weights[chosen]
+        )
 
     def _held_out(self) -> Flags:
         """Flag whole blocks of points, so that none is predicted from others on the same building."""
         block_m = min(_HELD_OUT_BLOCK_M, self.scene.extent_m / 20)
-        blocks = np.unique(self.scene.places_m(self.pixels) // block_m, axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        blocks = squares(self.scene.places_m(self.pixels), block_m)
         order = np.argsort(np.random.default_rng(0).permutation(blocks.max() + 1)[blocks], kind="stable")
         return np.asarray(np.argsort(order) < _HELD_OUT_SHARE * len(order))
 
@@ -99,14 +103,16 @@ class Residuals:
         octaves = max(0.0, math.log2(self.scene.extent_m / finest_m))
         return np.asarray(finest_m * 2 ** (np.arange(octaves * _SCALES_PER_OCTAVE + 1) / _SCALES_PER_OCTAVE))
 
-    def _nodes(self, smoother: Smoother, weights: Floats) -> Complexes:
+    def _nodes(self, smoother: Smoother) -> Complexes:
         """Average the phasors, which needs no unwrapping, and then average what that left.
 
         The second pass restores the slopes and peaks that the first one flattens.
         """
-        nodes = unit(smoother.on_nodes(self.phasors * self.phasors[:, self.anchor, None].conj(), weights))
+        nodes = unit(
+            smoother.on_nodes(self.phasors * self.phasors[:, self.anchor, None].conj(), self.weights)
+        )
         left = without_own_phase(self.phasors * unit(smoother.at_points(nodes)).conj())
-        return unit(nodes * smoother.on_nodes(left, weights))
+        return unit(nodes * smoother.on_nodes(left, self.weights))
 
 
 def without_own_phase(phasors: Complexes) -> Complexes:

@@ -4,15 +4,16 @@ Neighbours share their atmosphere, so the phase difference along an arc holds on
 height and motion.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import Delaunay
 
 from tomosar_plugin.calibration.ps import Candidates, unit
+from tomosar_plugin.calibration.runner import Runner, in_turn
+from tomosar_plugin.calibration.triangulation import delaunay_triangles
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.signal.least_squares import refine
@@ -22,7 +23,7 @@ from tomosar_plugin.signal.steering import Grid, Space
 
 SPARE_IMAGES = 4
 """The images, beyond one for each axis, that it takes to tell a persistent scatterer from noise."""
-_PRODUCTS_PER_PIECE = 400_000_000
+_PRODUCTS_PER_PIECE = 200_000_000
 _NOISE_TRIALS = 2048
 
 
@@ -38,10 +39,6 @@ class Fitted(NamedTuple):
     coherence: Floats
 
 
-Runner = Callable[[Callable[[slice], Fitted], Sequence[slice]], Iterable[Fitted]]
-"""Like `map`, which is one. A workflow gives its own, with threads and cancelling."""
-
-
 @dataclass(frozen=True)
 class PhaseFitter:
     """A matched filter on a grid, refined off it.
@@ -52,7 +49,7 @@ class PhaseFitter:
     """
 
     grid: Grid
-    run: Runner = map
+    run: Runner = in_turn
 
     def fit(self, phasors: Complexes, kz: Floats) -> Fitted:
         """Fit each row of `phasors`, seen with the same row of `kz`. Both are (rows, images)."""
@@ -151,6 +148,10 @@ class Arcs(NamedTuple):
         """Return some of the arcs."""
         return Arcs(self.ends[chosen], self.differences[chosen], self.coherence[chosen])
 
+    def beat(self, least: Floats) -> Flags:
+        """Flag the arcs that are more coherent than both their ends need. `least` is (points,)."""
+        return np.asarray(self.coherence > np.maximum(*least[self.ends.T]))
+
 
 def trusted_arcs(points: Candidates, places_m: Floats, fitter: PhaseFitter, feedback: Feedback) -> Arcs:
     """Return the sides of the triangles whose three arcs are coherent and add up to zero.
@@ -165,19 +166,21 @@ def trusted_arcs(points: Candidates, places_m: Floats, fitter: PhaseFitter, feed
         feedback: For progress and cancelling.
     """
     book = _ArcBook(points, fitter)
-    least = _least_coherences(points, fitter)
     members: Integers = np.arange(len(places_m))
-    for done, least_arcs in enumerate(_LEAST_ARCS, 1):
-        book.look_up(_triangle_sides(places_m, members))
-        coherent = book.arcs.ends[book.arcs.coherence > least[book.arcs.ends].max(axis=1)]
-        members = np.flatnonzero(np.bincount(coherent.ravel(), minlength=1) >= least_arcs)
-        feedback.step(1 - 0.5**done)
+    least = _least_coherences(points, fitter)
     sides = book.look_up(_triangle_sides(places_m, members))
+    for done, least_arcs in enumerate(_LEAST_ARCS, 1):
+        coherent = book.arcs.ends[book.arcs.beat(least)]
+        staying = np.flatnonzero(np.bincount(coherent.ravel(), minlength=1) >= least_arcs)
+        feedback.step(1 - 0.5**done)
+        if not np.array_equal(staying, members):
+            members = staying
+            sides = book.look_up(_triangle_sides(places_m, members))
     first, second, across = book.arcs.differences[sides.T]
     closed = np.abs(first + second - across) < _CLOSURE_CELLS * fitter.grid.space.resolution
-    clear = book.arcs.coherence > least[book.arcs.ends].max(axis=1)
+    clear = book.arcs.beat(least)
     trusted = closed.all(axis=1) & clear[sides].all(axis=1)
-    return book.arcs.take(np.unique(sides[trusted]))
+    return book.arcs.take(np.flatnonzero(np.bincount(sides[trusted].ravel())))
 
 
 def _least_coherences(points: Candidates, fitter: PhaseFitter) -> Floats:
@@ -188,13 +191,10 @@ def _least_coherences(points: Candidates, fitter: PhaseFitter) -> Floats:
     white = points.clutter is None or fitter.grid.space.axes == 1
     clutter = np.zeros(len(points.kz)) if white else np.asarray(points.clutter)
     levels = _CLUTTER_LEVELS[: 1 + np.searchsorted(_CLUTTER_LEVELS, clutter.max(initial=0))]
-    return np.asarray(
-        np.interp(
-            clutter,
-            levels,
-            [fitter.noise_coherence(_CLUTTER_CHANCE if each else _NOISE_CHANCE, each) for each in levels],
-        )
+    least = fitter.run(
+        lambda each: fitter.noise_coherence(_CLUTTER_CHANCE if each else _NOISE_CHANCE, each), levels
     )
+    return np.asarray(np.interp(clutter, levels, least))
 
 
 def along_arcs(points: Candidates, ends: Integers) -> tuple[Complexes, Floats]:
@@ -207,11 +207,9 @@ def _triangle_sides(places_m: Floats, members: Integers) -> Integers:
     """Return the sides a-b, b-c and a-c of each short Delaunay triangle, as (triangles, 3, 2)."""
     if len(members) < 4:
         return np.empty((0, 3, 2), np.int64)
-    # Pixels on a grid are often in line or on one circle. A fixed nudge settles the ties.
-    nudged = places_m[members] + np.random.default_rng(0).uniform(-0.01, 0.01, (len(members), 2))
-    corners = np.sort(members[Delaunay(nudged - nudged.mean(axis=0)).simplices], axis=1)
-    sides = corners[:, [[0, 1], [1, 2], [0, 2]]]
-    lengths_m = np.linalg.norm(places_m[sides[..., 1]] - places_m[sides[..., 0]], axis=2)
+    sides = members[delaunay_triangles(places_m[members])][:, [[0, 1], [1, 2], [0, 2]]]
+    down_m, across_m = (axis[sides[..., 1]] - axis[sides[..., 0]] for axis in places_m.T)
+    lengths_m = np.sqrt(down_m**2 + across_m**2)
     longest_m = max(_LONGEST_ARC_M, _LONGEST_ARC_MEDIANS * float(np.median(lengths_m)))
     return np.asarray(sides[lengths_m.max(axis=1) <= longest_m], np.int64)
 
@@ -225,14 +223,16 @@ class _ArcBook:
 
     def look_up(self, ends: Integers) -> Integers:
         """Solve those of the arcs (..., 2) that are new, and return where each is in `arcs`."""
-        keys = np.setdiff1d(self._keys(ends), self._keys(self.arcs.ends))
+        asked, where = np.unique(self._keys(ends).ravel(), return_inverse=True)
+        keys = np.setdiff1d(asked, self._keys(self.arcs.ends), assume_unique=True)
         new = np.column_stack(np.divmod(keys, len(self._points.kz)))
         fresh = Arcs(
             new, *self._fitter.fit_made(len(new), lambda piece: along_arcs(self._points, new[piece]))
         )
         arcs = Arcs(*(np.concatenate(pair) for pair in zip(self.arcs, fresh, strict=True)))
-        self.arcs = arcs.take(np.argsort(self._keys(arcs.ends)))
-        return np.asarray(np.searchsorted(self._keys(self.arcs.ends), self._keys(ends)))
+        self.arcs = arcs.take(np.argsort(self._keys(arcs.ends), kind="stable"))
+        found = np.asarray(np.searchsorted(self._keys(self.arcs.ends), asked))
+        return np.asarray(found[where].reshape(ends.shape[:-1]))
 
     def _keys(self, ends: Integers) -> Integers:
         return np.asarray(ends[..., 0] * len(self._points.kz) + ends[..., 1])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from tomosar_plugin.calibration.smoothing import Scene, Smoother
+from tomosar_plugin.calibration.smoothing import Scene, Smoother, squares
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
@@ -106,10 +106,10 @@ def _district_layers(
     places_m: Floats, heights_m: Floats, district_m: float, std_m: float, feedback: Feedback
 ) -> Floats:
     """Return, for each point, the lowest layer among the points around its district."""
-    districts = np.unique(places_m // district_m, axis=0, return_inverse=True)[1].ravel()
+    districts = squares(places_m, district_m)
     while districts.max() > len(places_m) / 20:
         district_m *= 1.5
-        districts = np.unique(places_m // district_m, axis=0, return_inverse=True)[1].ravel()
+        districts = squares(places_m, district_m)
     centres_m = np.column_stack(
         [np.bincount(districts, axis) / np.bincount(districts) for axis in places_m.T]
     )

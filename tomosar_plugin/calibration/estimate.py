@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from tomosar_plugin.calibration.aps import Residuals, ScaleTrials, without_own_phase
 from tomosar_plugin.calibration.arcs import (
     SPARE_IMAGES,
+    Arcs,
     PhaseFitter,
-    Runner,
     difference_space,
     phase_noise,
     sensitivity,
@@ -20,11 +20,12 @@ from tomosar_plugin.calibration.leakage import atmospheric_drift, unwrapped_rad,
 from tomosar_plugin.calibration.local_motion import moving_locally, slow_motion_rad
 from tomosar_plugin.calibration.network import Network, solve_network
 from tomosar_plugin.calibration.ps import Candidates
+from tomosar_plugin.calibration.runner import Runner, both, in_turn
 from tomosar_plugin.calibration.seams import Seam, find_seam
 from tomosar_plugin.calibration.smoothing import Scene, Smoother
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.errors import InputError
-from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.feedback import Feedback, NoProgress
 from tomosar_plugin.records.network_maps import NetworkMaps
 from tomosar_plugin.records.phase_screen import PhaseScreen
 from tomosar_plugin.signal.feasibility import MOST_ATOMS
@@ -81,6 +82,7 @@ def check_space(space: Space, names: Sequence[str]) -> None:
 
 def estimate_screen(
     candidates: Candidates,
+    arcs: Arcs,
     space: Space,
     scene: Scene,
     feedback: Feedback,
@@ -89,7 +91,7 @@ def estimate_screen(
     follow_ground: bool = True,
     reference: Reference | None = None,
     seam_normals: Sequence[Floats] = (),
-    run: Runner = map,
+    run: Runner = in_turn,
 ) -> Calibration:
     r"""Estimate each image's atmospheric phase screen (APS) from a network of persistent scatterers.
 
@@ -103,6 +105,7 @@ def estimate_screen(
 
     Args:
         candidates: Pixels that may hold one steady scatterer.
+        arcs: Those that `find_arcs` gives for them.
         space: The heights and motion that scatterers have.
         scene: The pixels that the screen must cover.
         feedback: For progress and cancelling.
@@ -112,56 +115,64 @@ def estimate_screen(
             Otherwise each island gets one offset, and keeps its relief.
         reference: The place that is still and has a known height. It overrules the ground of its island.
         seam_normals: The directions, in rows and columns, across which to look for a seam.
-        run: Works through the pieces of each fit.
+        run: Does the steps that are independent of each other.
 
     Raises:
         InputError: If too few candidates are stable, or none near the reference.
     """
-    arc_fitter = PhaseFitter(matching_grid(difference_space(space)), run)
-    network = solve_network(candidates, scene, arc_fitter, feedback.part(0, 0.7))
+    network = solve_network(candidates, arcs, space, scene, feedback.part(0, 0.3))
     if reference:
         reference = reference.among(network.candidates)
-    moving = moving_locally(scene.places_m(network.points.pixels), network.residual_phasors(space), feedback)
-    network = network._replace(weights=network.weights * np.where(moving, 1e-4, 1))
-    trials = _residuals(network, scene, space).try_scales(feedback.part(0.7, 0.85))
-    smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
-    in_heights = None
-    if follow_ground:
-        network, in_heights = _levelled(network, scene, space, trials, smoothing_m, feedback.part(0.85, 0.9))
-    tie = None
-    if reference:
-        positions, tie = tie_to_reference(network.positions, network.islands, reference)
-        network = network._replace(positions=positions)
+    pixels, places_m = network.points.pixels, scene.places_m(network.points.pixels)
     residuals = _residuals(network, scene, space)
-    screen, at_points = residuals.screen(smoothing_m, feedback)
-    feedback.step(0.95)
-    before, after = _coherences(network.points, at_points, PhaseFitter(matching_grid(space), run))
-    left_rad, present = (
-        np.angle(without_own_phase(residuals.phasors * at_points.conj())),
-        residuals.phasors != 0,
+    moving = moving_locally(places_m, residuals.phasors, feedback)
+    network = network._replace(weights=network.weights * np.where(moving, 1e-4, 1))
+    residuals = replace(residuals, weights=network.weights)
+    feedback.step(0.4)
+    trials = residuals.try_scales(feedback, run)
+    smoothing_m = max(trials.best_m if smoothing_m is None else smoothing_m, scene.finest_scale_m)
+    smoother, positions = Smoother(scene, pixels, smoothing_m, feedback), network.positions.copy()
+    feedback.step(0.6)
+    in_heights = tie = None
+    if follow_ground:
+        drift_m, in_heights = _drift(positions[:, 0], residuals, space, trials, smoothing_m, feedback, run)
+        positions[:, 0] -= drift_m
+    if reference:
+        positions, tie = tie_to_reference(positions, network.islands, reference)
+    network = network._replace(positions=positions)
+    residuals = _residuals(network, scene, space)
+    feedback.step(0.8)
+
+    def finished() -> Calibration:
+        whole, at_points = residuals.screen(smoother)
+        screen = _without_slow_motion(whole, smoother, space)
+        maps, coherences = both(
+            run,
+            lambda: _maps(network, scene, space, _air_rad(screen, smoother), in_heights, tie, feedback),
+            lambda: _coherences(network.points, at_points, PhaseFitter(matching_grid(space), run)),
+        )
+        before, after = coherences
+        screen = replace(screen, coherence_before=before, coherence_after=after)
+        islands, left_rad = len(np.unique(network.islands)), _left_rad(residuals.phasors, at_points)
+        return Calibration(screen, smoothing_m, pixels, islands, before, after, left_rad, tie, maps, None)
+
+    calibration, seam = both(
+        run, finished, lambda: find_seam(pixels, places_m, residuals.phasors, positions, space, seam_normals)
     )
-    pixels = network.points.pixels
-    screen = _without_slow_motion(screen, Smoother(scene, pixels, smoothing_m, feedback), space)
-    return Calibration(
-        replace(screen, coherence_before=before, coherence_after=after),
-        smoothing_m,
-        pixels,
-        len(np.unique(network.islands)),
-        before,
-        after,
-        np.sqrt(np.sum(left_rad**2 * present, axis=0) / np.maximum(present.sum(axis=0), 1)),
-        tie,
-        _maps(network, scene, space, screen, smoothing_m, in_heights, tie, feedback),
-        find_seam(pixels, scene.places_m(pixels), residuals.phasors, network.positions, space, seam_normals),
-    )
+    return replace(calibration, seam=seam)
+
+
+def _left_rad(residuals: Complexes, screen: Complexes) -> Floats:
+    """Return each image's root-mean-square phase that a screen leaves of (points, images)."""
+    left_rad, present = np.angle(without_own_phase(residuals * screen.conj())), residuals != 0
+    return np.asarray(np.sqrt(np.sum(left_rad**2 * present, axis=0) / np.maximum(present.sum(axis=0), 1)))
 
 
 def _maps(
     network: Network,
     scene: Scene,
     space: Space,
-    screen: PhaseScreen,
-    smoothing_m: float,
+    air_rad: Floats,
     in_heights: Floats | None,
     tie: Tie | None,
     feedback: Feedback,
@@ -171,7 +182,6 @@ def _maps(
     islands, sizes = np.unique(network.islands, return_inverse=True, return_counts=True)[1:]
     parts = 1 + np.argsort(np.argsort(-sizes, kind="stable"))[islands]
 
-    air_rad = _air_rad(screen, Smoother(scene, pixels, smoothing_m, feedback))
     zeros_rad = np.array([air_rad[islands == island].mean(axis=0) for island in range(len(sizes))])
     if tie:
         zeros_rad[islands[tie.point]] = air_rad[tie.point]
@@ -203,25 +213,30 @@ def _without_slow_motion(screen: PhaseScreen, smoother: Smoother, space: Space) 
     return replace(screen, phasors=screen.phasors * np.exp(-1j * slow_rad.T.reshape(screen.phasors.shape)))
 
 
-def _levelled(
-    network: Network, scene: Scene, space: Space, trials: ScaleTrials, smoothing_m: float, feedback: Feedback
-) -> tuple[Network, Floats]:
-    """Move the ground's drift from the heights into the screen, and return the variance left in them."""
+def _drift(
+    heights_m: Floats,
+    residuals: Residuals,
+    space: Space,
+    trials: ScaleTrials,
+    smoothing_m: float,
+    feedback: Feedback,
+    run: Runner,
+) -> tuple[Floats, Floats]:
+    """Return the ground's drift that belongs in the screen, and the variance that is left in the heights."""
     scatters_m = phase_noise(trials.coherence, space) * sensitivity(space)[0]
 
     def scatter_m(level_m: float) -> float:
         return float(np.interp(level_m, trials.scales_m, scatters_m))
 
-    positions, pixels, scale_m = network.positions.copy(), network.points.pixels, _GROUND_SCALES * smoothing_m
-    drift_m = ground_drift(
-        scene, pixels, positions[:, 0], (scale_m, trials.widest_useful_m), scatter_m, feedback
+    scene, pixels, scale_m = residuals.scene, residuals.pixels, _GROUND_SCALES * smoothing_m
+    scales_m, quiet = (scale_m, trials.widest_useful_m), NoProgress(feedback)
+    own, *wider = (Smoother(scene, pixels, each, feedback) for each in (smoothing_m, scale_m, 2 * scale_m))
+    drift_m, air_rad = both(
+        run,
+        lambda: ground_drift(scene, pixels, heights_m, scales_m, scatter_m, quiet),
+        lambda: _air_rad(residuals.screen(own)[0], own),
     )
-    screen = _residuals(network, scene, space).screen(smoothing_m, feedback)[0]
-    air_rad = _air_rad(screen, Smoother(scene, pixels, smoothing_m, feedback))
-    smoothers = [Smoother(scene, pixels, each * scale_m, feedback) for each in (1, 2)]
-    drift_m, variances = atmospheric_drift(drift_m, air_rad, space, *smoothers)
-    positions[:, 0] -= drift_m
-    return network._replace(positions=positions), variances
+    return atmospheric_drift(drift_m, air_rad, space, *wider)
 
 
 def _coherences(points: Candidates, screen: Complexes, fitter: PhaseFitter) -> tuple[float, float]:

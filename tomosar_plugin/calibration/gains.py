@@ -48,6 +48,5 @@ def estimate_gains_db(amplitudes: Floats) -> Floats:
 
 def _medians(values: Floats) -> Floats:
     """Return each column's, which is NaN only if the whole column is."""
-    ranked, counts = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
-    middles = np.maximum([(counts - 1) // 2, counts // 2], 0)
-    return np.asarray(np.take_along_axis(ranked, middles, axis=0).mean(axis=0))
+    columns = (column[np.isfinite(column)] for column in values.T)
+    return np.array([np.median(each) if len(each) else np.nan for each in columns], values.dtype)

@@ -10,6 +10,7 @@ from tomosar_plugin.calibration.arcs import Arcs, PhaseFitter, along_arcs, diffe
 from tomosar_plugin.calibration.flattening import Ground, likelier_flattenings
 from tomosar_plugin.calibration.network import FEWEST_POINTS, integrate
 from tomosar_plugin.calibration.ps import Candidates
+from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.signal.matched_filter import matching_grid
@@ -43,29 +44,30 @@ class Sample(NamedTuple):
     """The same candidates for persistent scatterers, read in three ways.
 
     Attributes:
-        calibrated: As an inversion gets them.
+        calibrated: As an inversion gets them. None if it does not matter whether they are calibrated.
         raw: Without the stack's screens.
         other_sign: Without them, and with the stored phase conjugated before it is flattened.
+            None if the images came flattened, so that this only conjugates the samples.
         ground: The reference surface at them.
         flattening: What the stack declares: ``none``, ``ellipsoid`` or ``terrain``.
     """
 
-    calibrated: Candidates
+    calibrated: Candidates | None
     raw: Candidates
-    other_sign: Candidates
+    other_sign: Candidates | None
     ground: Ground
     flattening: str
 
 
 def diagnose(
-    sample: Sample, places_m: Floats, space: Space, feedback: Feedback
+    sample: Sample, places_m: Floats, space: Space, feedback: Feedback, run: Runner = in_turn
 ) -> Fault | WrongFlattening | None:
     """Return the fault that the points show. Too few persistent scatterers show none.
 
     Neighbours share their phase errors, so arcs find the persistent scatterers and their heights
     whether or not the stack is calibrated. Only in a calibrated stack do these points also fit on their own.
     """
-    arc_fitter = PhaseFitter(_affordable(difference_space(space)))
+    arc_fitter = PhaseFitter(_affordable(difference_space(space)), run)
     arcs = trusted_arcs(sample.raw, places_m, arc_fitter, feedback)
     stable = np.unique(arcs.ends)
     if len(stable) < max(FEWEST_POINTS, _LEAST_STABLE_SHARE * len(places_m)):
@@ -75,9 +77,14 @@ def diagnose(
         ground = Ground(*(values[heights.members] for values in sample.ground))
         if likelier := likelier_flattenings(heights.above_m, heights.islands, ground, sample.flattening):
             return WrongFlattening(likelier)
-    other_arcs = Arcs(arcs.ends, *arc_fitter.fit(*along_arcs(sample.other_sign, arcs.ends)))
-    if _is_upside_down(heights, other_arcs, places_m, space, feedback):
+    other_m = -heights.above_m
+    if sample.other_sign:
+        other_arcs = Arcs(arcs.ends, *arc_fitter.fit(*along_arcs(sample.other_sign, arcs.ends)))
+        other_m = _island_heights(other_arcs, len(places_m), space, feedback).above_m
+    if _is_upside_down(heights, other_m, places_m, space):
         return Fault.UPSIDE_DOWN
+    if not sample.calibrated:
+        return None
     points = sample.calibrated.take(stable)
     alone = PhaseFitter(_affordable(_mirrored(space))).fit(points.phasors, points.kz)
     poor = np.median(alone.coherence) < _LEAST_COHERENCE_SHARE * np.median(arcs.coherence)
@@ -117,9 +124,7 @@ class _Heights(NamedTuple):
     islands: Integers
 
 
-def _is_upside_down(
-    heights: _Heights, other_arcs: Arcs, places_m: Floats, space: Space, feedback: Feedback
-) -> bool:
+def _is_upside_down(heights: _Heights, other_m: Floats, places_m: Floats, space: Space) -> bool:
     """Return whether the other sign of the stored phase makes the likelier town.
 
     With the wrong sign, flattening doubles the phase of the reference surface, so the ground is steep or
@@ -127,13 +132,11 @@ def _is_upside_down(
 
     Args:
         heights: What the trusted arcs give.
-        other_arcs: Those arcs, fitted with the other sign.
+        other_m: The heights that those arcs give with the other sign.
         places_m: Where all candidates lie on the ground, (points, 2).
         space: The space of the search.
-        feedback: For cancelling.
     """
     members, heights_m, _ = heights
-    other_m = _island_heights(other_arcs, len(places_m), space, feedback).above_m
     if min(len(heights_m), len(other_m)) < _FEWEST_POINTS:
         return False
     relief_m, other_relief_m = np.median(np.abs(heights_m)), np.median(np.abs(other_m))

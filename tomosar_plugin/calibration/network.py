@@ -13,17 +13,20 @@ from tomosar_plugin.calibration.arcs import (
     Arcs,
     PhaseFitter,
     along_arcs,
+    difference_space,
     phase_noise,
     sensitivity,
     trusted_arcs,
 )
 from tomosar_plugin.calibration.datum import tie_islands
 from tomosar_plugin.calibration.ps import Candidates
+from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
-from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.matched_filter import matching_grid
+from tomosar_plugin.signal.steering import Space, unit_phasors
 
 FEWEST_POINTS = 20
 """The size of the smallest island that is used."""
@@ -72,12 +75,22 @@ class Integrated(NamedTuple):
     arcs: Arcs
 
 
-def solve_network(candidates: Candidates, scene: Scene, fitter: PhaseFitter, feedback: Feedback) -> Network:
-    """Join the candidates by arcs, integrate those, and tie each island to its ground."""
-    space, places_m = fitter.grid.space, scene.places_m(candidates.pixels)
+def find_arcs(
+    candidates: Candidates, space: Space, scene: Scene, feedback: Feedback, run: Runner = in_turn
+) -> Arcs:
+    """Return the arcs between candidates that can be trusted. `space` holds the scatterers themselves."""
+    places_m = scene.places_m(candidates.pixels)
     _require_points(len(places_m), f"only {len(places_m)} pixels have a steady amplitude")
-    arcs = trusted_arcs(candidates, places_m, fitter, feedback.part(0, 0.85))
-    positions, islands, arcs = integrate(arcs, len(places_m), space.resolution, feedback.part(0.85, 1))
+    fitter = PhaseFitter(matching_grid(difference_space(space)), run)
+    return trusted_arcs(candidates, places_m, fitter, feedback)
+
+
+def solve_network(
+    candidates: Candidates, arcs: Arcs, space: Space, scene: Scene, feedback: Feedback
+) -> Network:
+    """Integrate the arcs between the candidates, and tie each island to its ground."""
+    places_m = scene.places_m(candidates.pixels)
+    positions, islands, arcs = integrate(arcs, len(places_m), space.resolution, feedback)
     largest = np.bincount(islands).max()
     _require_points(largest, f"of {len(places_m)} candidates, no more than {largest} agree in phase")
     feedback.check()
@@ -104,17 +117,20 @@ def integrate(arcs: Arcs, count: int, resolution: Floats, feedback: Feedback) ->
         resolution: The size of a resolution cell on each axis, in which disagreement is measured.
         feedback: For progress and cancelling.
     """
-    weights = np.ones(len(arcs.ends))
+    weights, solver = np.ones(len(arcs.ends)), _LeastSquares(count)
+    islands = _islands(arcs, count)
     for done in range(1, _REWEIGHTINGS + 1):
-        positions = _least_squares(arcs, count, weights)[0]
-        misses = (positions[arcs.ends[:, 1]] - positions[arcs.ends[:, 0]] - arcs.differences) / resolution
-        miss_cells = np.abs(misses).max(axis=1)
+        positions = solver.solve(arcs, weights, islands).T
+        misses = positions[:, arcs.ends[:, 1]] - positions[:, arcs.ends[:, 0]] - arcs.differences.T
+        miss_cells = np.abs(misses / resolution[:, None], order="C").max(axis=0)
         weights = 1 / (1 + (miss_cells / _TOLERATED_CELLS) ** 2)
         feedback.step(done / _REWEIGHTINGS)
         if (miss_cells < _TOLERATED_CELLS).all():
             break
     agreed = miss_cells < _REJECTED_CELLS
-    return Integrated(*_least_squares(arcs.take(agreed), count, weights[agreed]), arcs.take(agreed))
+    arcs = arcs.take(agreed)
+    islands = _islands(arcs, count)
+    return Integrated(solver.solve(arcs, weights[agreed], islands), islands, arcs)
 
 
 def usable_points(islands: Integers, places_m: Floats) -> Flags:
@@ -145,17 +161,32 @@ def _surround(offsets_m: Floats) -> bool:
     return bool(np.diff(angles, append=angles[0] + 2 * np.pi).max() < np.pi)
 
 
-def _least_squares(arcs: Arcs, count: int, weights: Floats) -> tuple[Floats, Integers]:
-    """Return the positions, with the first point of each island at zero, and the islands."""
-    signs, rows = np.tile([-1.0, 1.0], len(weights)), np.repeat(np.arange(len(weights)), 2)
-    incidence = sparse.csr_matrix((signs, (rows, arcs.ends.ravel())), (len(weights), count))
-    weighted = incidence.T @ sparse.diags(weights)
-    laplacian = weighted @ incidence
-    islands = connected_components(laplacian, directed=False)[1]
-    pinned = np.zeros(count)
-    pinned[np.unique(islands, return_index=True)[1]] = 1
-    factors = splu((laplacian + sparse.diags(pinned)).tocsc(), diag_pivot_thresh=0)
-    return factors.solve(weighted @ arcs.differences), islands
+def _islands(arcs: Arcs, count: int) -> Integers:
+    links = sparse.csr_matrix((np.ones(len(arcs.ends)), tuple(arcs.ends.T)), (count, count))
+    return np.asarray(connected_components(links, directed=False)[1])
+
+
+class _LeastSquares:
+    """Solves one network again and again. The order that keeps its factors sparse is sought only once."""
+
+    def __init__(self, count: int) -> None:
+        self._ranks, self._ordering = np.arange(count), "MMD_AT_PLUS_A"
+
+    def solve(self, arcs: Arcs, weights: Floats, islands: Integers) -> Floats:
+        """Return the positions, with the first point of each island at zero."""
+        ranks, count = self._ranks, len(self._ranks)
+        first, second = ranks[arcs.ends.T]
+        diagonal = np.bincount(first, weights, count) + np.bincount(second, weights, count)
+        diagonal[ranks[np.unique(islands, return_index=True)[1]]] += 1
+        entries = np.r_[first, second, np.arange(count)], np.r_[second, first, np.arange(count)]
+        laplacian = sparse.csc_matrix((np.r_[-weights, -weights, diagonal], entries), (count, count))
+        sums = [
+            np.bincount(second, pulls, count) - np.bincount(first, pulls, count)
+            for pulls in weights * arcs.differences.T
+        ]
+        factors = splu(laplacian, self._ordering, 0, relax=1, panel_size=1, options={"SymmetricMode": True})
+        self._ranks, self._ordering = factors.perm_c[ranks], "NATURAL"
+        return np.asarray(factors.solve(np.array(sums, float).T)[ranks])
 
 
 def _require_points(count: int, finding: str) -> None:
@@ -184,4 +215,4 @@ def _cleanest_image(points: Candidates, arcs: Arcs, space: Space) -> int:
 
 def _modelled(positions: Floats, kz: Floats, space: Space) -> Complexes:
     phase = positions[:, :1] * kz + positions[:, 1:] @ space.rates[1:]
-    return np.asarray(np.exp(1j * phase.astype(np.float32)))
+    return unit_phasors(phase.astype(np.float32))

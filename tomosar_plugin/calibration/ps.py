@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.records.window import Window
+from tomosar_plugin.signal.kernel import kernel
 
 MOST_POINTS = 40_000
 _USUAL_CELL = 4
@@ -50,8 +51,19 @@ def joined(parts: Iterable[Candidates]) -> Candidates:
 
 def unit(values: Complexes) -> Complexes:
     """Return the values at unit magnitude, as complex64. Zero becomes 1."""
-    size = np.abs(values)
-    return np.asarray(np.divide(values, size, out=np.ones_like(values), where=size > 0), np.complex64)
+    phasors = np.empty(values.shape, np.complex64)
+    _to_unit(
+        np.ascontiguousarray(values, np.complex64).ravel().view(np.float32), phasors.ravel().view(np.float32)
+    )
+    return phasors
+
+
+@kernel
+def _to_unit(parts: Floats, scaled: Floats) -> None:
+    for index in range(len(parts) // 2):
+        real, imag = np.float64(parts[2 * index]), np.float64(parts[2 * index + 1])
+        size = math.sqrt(real * real + imag * imag)
+        scaled[2 * index], scaled[2 * index + 1] = (real / size, imag / size) if size > 0 else (1.0, 0.0)
 
 
 def cell_size(window: Window) -> int:
@@ -75,49 +87,94 @@ def candidate_tiles(window: Window, cell: int, images: int) -> list[Window]:
 def pick_candidates(tile: StackTile, window: Window, cell: int) -> Candidates:
     """Return the pixel of each cell whose amplitude is steadiest, if it is steady at all."""
     amplitudes = np.abs(tile.samples)
-    valid = np.flatnonzero(2 * np.count_nonzero(amplitudes, axis=1) >= amplitudes.shape[1])
+    images = amplitudes.shape[1]
+    lags = np.array([1, max(min(_LONG_LAG, images // 6), 1), 2 * images // 3])
+    valid, counts, mean, variance, variogram = _amplitude_statistics(amplitudes, lags)
     pixels = np.column_stack(np.divmod(valid, window.columns)) + np.array([window.row, window.column])
     down, across = (pixels // cell - np.array([window.row, window.column]) // cell).T
     cells = down * (window.columns // cell + 2) + across
     best, clutter = valid, np.empty(0)
     if len(valid):
-        dispersion, changes = _dispersion(amplitudes[valid], cells)
-        order = np.lexsort((dispersion, cells))
-        best = order[np.unique(cells[order], return_index=True)[1]]
+        dispersion = _dispersion(mean, variance, counts, cells)
+        best = _least_of_cells(dispersion, cells)
         best = best[dispersion[best] < _MOST_DISPERSION]
-        clutter = _clutter_coherence(changes, valid, window)[best]
+        clutter = _clutter_coherence(variogram, lags, images, valid, window)[best]
     samples = tile.samples[valid[best]]
     return Candidates(pixels[best], unit(samples) * (samples != 0), tile.kz[valid[best]], clutter)
 
 
-def _dispersion(amplitudes: Floats, cells: Integers) -> tuple[Floats, Floats]:
-    """Return each pixel's standard deviation over its mean, and its amplitudes less that mean.
+@kernel
+def _amplitude_statistics(
+    amplitudes: Floats, lags: Integers
+) -> tuple[Integers, Integers, Floats, Floats, Floats]:
+    """Return the pixels that have half of the images, and of these: how many, mean, variance and variogram.
 
-    The images' gains are levelled first. With few images a dim pixel is often steady by chance. Drawing
-    each variance towards its cell's geometric mean lets the bright pixel win.
+    The images' gains are levelled first. The variogram is (lags, pixels), of changes scaled to unit power.
     """
-    present = amplitudes > 0
-    gains = amplitudes.sum(axis=0, dtype=float) / np.maximum(present.sum(axis=0), 1)
-    amplitudes, images = amplitudes / np.where(gains > 0, gains, 1).astype(np.float32), present.sum(axis=1)
-    mean = amplitudes.sum(axis=1) / images.astype(np.float32)
-    changes = (amplitudes - mean[:, None]) * present
-    variance = np.einsum("pi,pi->p", changes, changes) / (images - 1)
+    pixels, images = amplitudes.shape
+    valid, counts, found = np.empty(pixels, np.int64), np.empty(pixels, np.int64), 0
+    sums, seen = np.zeros(images), np.zeros(images)
+    for pixel in range(pixels):
+        count = 0
+        for image in range(images):
+            count += amplitudes[pixel, image] > 0
+        if 2 * count >= images:
+            valid[found], counts[found] = pixel, count
+            found += 1
+            for image in range(images):
+                sums[image] += amplitudes[pixel, image]
+                seen[image] += amplitudes[pixel, image] > 0
+    for image in range(images):
+        sums[image] = seen[image] / sums[image] if seen[image] else 0
+    levelling, changes = sums, np.empty(images)
+    means, variances, variogram = np.empty(found), np.empty(found), np.empty((len(lags), found))
+    for index in range(found):
+        own, total, power = amplitudes[valid[index]], 0.0, 0.0
+        for image in range(images):
+            total += own[image] * levelling[image]
+        mean = total / counts[index]
+        for image in range(images):
+            changes[image] = (own[image] * levelling[image] - mean) * (own[image] > 0)
+            power += changes[image] ** 2
+        means[index], variances[index] = mean, power / (counts[index] - 1)
+        for row, lag in enumerate(lags):
+            total = 0.0
+            for image in range(lag, images):
+                total += (changes[image] - changes[image - lag]) ** 2
+            variogram[row, index] = total / ((images - lag) * (power + 1e-20))
+    return valid[:found], counts[:found], means, variances, variogram
+
+
+def _least_of_cells(values: Floats, cells: Integers) -> Integers:
+    """Return the index of the least value in each cell, the first of equals, in the order of the cells."""
+    order = np.argsort(cells, kind="stable")
+    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    least = np.repeat(np.fmin.reduceat(values[order], starts), np.diff(starts, append=len(order)))
+    lowest = order[values[order] == least]
+    return np.asarray(lowest[np.diff(cells[lowest], prepend=-1) > 0])
+
+
+def _dispersion(mean: Floats, variance: Floats, images: Integers, cells: Integers) -> Floats:
+    """Return each pixel's standard deviation over its mean.
+
+    With few images a dim pixel is often steady by chance. Drawing each variance towards its cell's
+    geometric mean lets the bright pixel win.
+    """
     typical = np.exp(np.bincount(cells, np.log(variance + 1e-12))[cells] / np.bincount(cells)[cells])
     variance = (images * variance + _PRIOR_IMAGES * typical) / (images + _PRIOR_IMAGES)
-    return np.asarray(np.sqrt(variance) / mean), changes
+    return np.asarray(np.sqrt(variance) / mean)
 
 
-def _clutter_coherence(changes: Floats, valid: Integers, window: Window) -> Floats:
+def _clutter_coherence(
+    variogram: Floats, lags: Integers, images: int, valid: Integers, window: Window
+) -> Floats:
     """Return the coherence between consecutive images around each pixel, where it is clearly not zero.
 
     The atmosphere is still in the phases. But speckle's amplitudes correlate by about its coherence squared,
     which their variogram shows. Where the coherence falls slowly, a longer lag gives the higher figure.
     """
-    images = changes.shape[1]
-    lags = np.array([1, max(min(_LONG_LAG, images // 6), 1), 2 * images // 3])
-    scaled = changes / (np.linalg.norm(changes, axis=1, keepdims=True) + np.float32(1e-10))
     maps = np.zeros((len(lags) + 1, window.rows * window.columns), np.float32)
-    maps[:-1, valid] = [np.mean((scaled[:, lag:] - scaled[:, :-lag]) ** 2, axis=1) for lag in lags]
+    maps[:-1, valid] = variogram
     maps[-1, valid] = 1
     side = (1, _CLUTTER_WINDOW, _CLUTTER_WINDOW)
     maps = uniform_filter(maps.reshape(-1, *window.shape), side, mode="constant").reshape(len(maps), -1)

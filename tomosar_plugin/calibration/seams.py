@@ -63,19 +63,21 @@ def find_seam(
         normals: Unit vectors in rows and columns.
     """
     others = KDTree(places_m).query(places_m, _NEIGHBOURS + 1)[1][:, 1:]
-    pairs = np.column_stack([np.repeat(np.arange(len(others)), _NEIGHBOURS), others.ravel()])
-    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+    own = np.arange(len(others))[:, None]
+    keys = np.unique(np.minimum(own, others) * len(others) + np.maximum(own, others))
+    pairs = np.column_stack(np.divmod(keys, len(others)))
     left = without_own_phase(residuals[pairs[:, 1]] * residuals[pairs[:, 0]].conj())
     best, seam = _LEAST_STEP_RAD, None
     for normal in normals:
         across = pixels @ normal
         lines = ((across - across.min()) / max(1, np.ptp(across) / _MOST_LINES)).astype(int)[pairs]
-        signs, lines = np.sign(lines[:, 1] - lines[:, 0]), np.sort(lines, axis=1)
-        along = pixels[pairs[:, 0]] @ (normal[::-1] * (1, -1))
-        signed = np.column_stack([left.real + 1j * signs[:, None] * left.imag, np.ones(len(left))])
-        first, second = (
-            _crossing(lines, signed, half) for half in (along < np.median(along), along >= np.median(along))
+        signs, lines = (
+            np.sign(lines[:, 1] - lines[:, 0]),
+            np.column_stack([np.minimum(*lines.T), np.maximum(*lines.T)]),
         )
+        along = pixels[pairs[:, 0]] @ (normal[::-1] * (1, -1))
+        halves = along < np.median(along), along >= np.median(along)
+        first, second = (_crossing(lines, signs, left, half) for half in halves)
         tested = np.minimum(first[:, -1].real, second[:, -1].real) >= _FEWEST_ARCS
         if not tested.any():
             continue
@@ -97,8 +99,15 @@ def find_seam(
     return seam
 
 
-def _crossing(lines: Integers, values: Complexes, chosen: Flags) -> Complexes:
-    """Add up, for each line, the values of the chosen arcs that cross it. `lines` has each arc's ends."""
+def _crossing(lines: Integers, signs: Integers, phasors: Complexes, chosen: Flags) -> Complexes:
+    """Add up, for each line, the phasors of the chosen arcs that cross it, and last count those arcs.
+
+    `lines` has each arc's ends, and `signs` is -1 for the arcs that run backwards.
+    """
     arcs = np.flatnonzero(chosen)
-    entries = np.tile([1.0, -1.0], len(arcs)), (lines[arcs].ravel(), np.repeat(arcs, 2))
-    return np.asarray(np.cumsum(sparse.csr_matrix(entries, (lines.max() + 1, len(lines))) @ values, axis=0))
+    entries = np.tile([1.0, -1.0], len(arcs)), (lines[arcs].ravel(), np.repeat(np.arange(len(arcs)), 2))
+    steps = sparse.csr_matrix(entries, (lines.max() + 1, len(arcs)))
+    phasors = np.asarray(phasors[arcs], np.complex64)
+    phasors.imag *= signs[arcs, None].astype(np.float32)
+    sums = (steps @ phasors.view(np.float32)).view(complex)
+    return np.asarray(np.cumsum(np.column_stack([sums, steps @ np.ones(len(arcs))]), axis=0))

@@ -75,9 +75,9 @@ class Smoother:
     def on_nodes(self, values: NDArray[Any], weights: Floats) -> NDArray[Any]:
         """Average real or complex `values` (points, fields), and return (nodes, fields)."""
         kind = np.complex64 if np.iscomplexobj(values) else np.float32
-        parts = np.ascontiguousarray(values * weights[:, None], kind).view(np.float32)
-        sums = self._interpolation.T @ np.column_stack([parts, weights.astype(np.float32)])
-        mean = parts.sum(axis=0) / np.float32(weights.sum() + 1e-12)
+        weighted = np.asarray(values, kind, order="C").view(np.float32) * weights.astype(np.float32)[:, None]
+        sums = self._interpolation.T @ np.column_stack([weighted, weights.astype(np.float32)])
+        mean = sums[:, :-1].sum(axis=0) / np.float32(weights.sum() + 1e-12)
         for down, across in self._kernels:
             self._feedback.check()
             blurred = across @ (down @ sums.reshape(len(down), -1)).reshape(*self.shape, -1)
@@ -87,11 +87,19 @@ class Smoother:
 
     def at_points(self, nodes: NDArray[Any]) -> NDArray[Any]:
         """Interpolate `nodes` (nodes, fields) at the points."""
+        if nodes.dtype == np.complex64:  # Real weights need no complex products.
+            return self.at_points(np.ascontiguousarray(nodes).view(np.float32)).view(np.complex64)
         return np.asarray(self._interpolation @ nodes)
 
     def smooth(self, values: Floats, weights: Floats) -> Floats:
         """Return the average of one real field (points,) at the points themselves."""
         return self.at_points(self.on_nodes(values[:, None], weights))[:, 0]
+
+
+def squares(places_m: Floats, side_m: float) -> Integers:
+    """Return which square of a grid each of (points, 2) is in. Those that hold any count from 0, by rows."""
+    down, across = (places_m // side_m).T
+    return np.asarray(np.unique(down * (np.ptp(across) + 1) + across, return_inverse=True)[1])
 
 
 def _gaussian(count: int, step: float) -> Floats:
@@ -102,8 +110,10 @@ def _gaussian(count: int, step: float) -> Floats:
 def _bilinear(places: Floats, shape: tuple[int, ...]) -> Any:
     """Return the sparse matrix that takes a lattice's nodes to `places`, given in nodes."""
     before = np.minimum(places.astype(int), np.array(shape) - 2)
-    corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-    nodes = before[:, None] + corners
-    weights = (1 - np.abs(places[:, None] - nodes)).prod(axis=2).astype(np.float32)
-    indices = (np.repeat(np.arange(len(places)), 4), (nodes @ np.array([shape[1], 1])).ravel())
-    return sparse.csr_matrix((weights.ravel(), indices), (len(places), shape[0] * shape[1]))
+    down, across = (places - before).T
+    weights = np.column_stack([a * b for a in (1 - down, down) for b in (1 - across, across)])
+    nodes = (before[:, :1] * shape[1] + before[:, 1:] + [0, 1, shape[1], shape[1] + 1]).astype(np.int32)
+    starts = np.arange(0, nodes.size + 1, 4, np.int32)
+    return sparse.csr_matrix(
+        (weights.astype(np.float32).ravel(), nodes.ravel(), starts), (len(places), shape[0] * shape[1])
+    )

@@ -28,7 +28,7 @@ class MapOrbitView(MapView):
     ) -> None:
         super().__init__(geometry, shape, open_values)
         orbits = geometry.orbits or ()
-        longitude, latitude = self._grid.degrees(*(np.array(shape)[:, None] - 1) / 2)
+        longitude, latitude = self.grid.degrees(*(np.array(shape)[:, None] - 1) / 2)
         middle_ecef = to_ecef(longitude, latitude, 0.0)
         self._tracks = tracks_over(orbits, middle_ecef)
         self._reference = tracks_over([orbits[reference_index]], middle_ecef)

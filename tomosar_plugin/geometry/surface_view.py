@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from pyproj import CRS, Transformer
@@ -95,14 +96,19 @@ class SurfaceView(ABC):
         return point_ecef, self._arc.circles(point_ecef)
 
 
+@lru_cache
+def _to_degrees(crs_wkt: str) -> tuple[Transformer, bool]:
+    """Return the way from a CRS to WGS 84, which is slow to find, and whether the CRS is geographic."""
+    crs = CRS(crs_wkt)
+    crs = crs.sub_crs_list[0] if crs.is_compound else crs
+    return Transformer.from_crs(crs, "EPSG:4326", always_xy=True), crs.is_geographic
+
+
 class MapGrid:
     """Converts between a raster's pixels, whose centres are whole numbers, and WGS 84 degrees."""
 
     def __init__(self, crs_wkt: str, transform: Transform) -> None:
-        crs = CRS(crs_wkt)
-        crs = crs.sub_crs_list[0] if crs.is_compound else crs
-        self._to_degrees = Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-        self._geographic = crs.is_geographic
+        self._to_degrees, self._geographic = _to_degrees(crs_wkt)
         self._transform = transform
 
     def coordinates(self, rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
@@ -117,8 +123,18 @@ class MapGrid:
 
     def pixels(self, longitude: Floats, latitude: Floats, raster_columns: int) -> Floats:
         """Return rows and columns on the first axis, with longitudes wrapped around the raster's middle."""
-        left, x_column, x_row, top, y_column, y_row = self._transform
         x, y = project(self._to_degrees, longitude, latitude, inverse=True)
+        return self._pixels(x, y, raster_columns)
+
+    def pixels_of(self, other: "MapGrid", rows: Floats, columns: Floats, raster_columns: int) -> Floats:
+        """Do as `pixels` does for another grid's pixels. Within one CRS, nothing need be projected."""
+        if other._to_degrees is self._to_degrees:
+            return self._pixels(*other.coordinates(rows, columns), raster_columns)
+        longitude, latitude = other.degrees(rows, columns)
+        return self.pixels(longitude, latitude, raster_columns)
+
+    def _pixels(self, x: Floats, y: Floats, raster_columns: int) -> Floats:
+        left, x_column, x_row, top, y_column, y_row = self._transform
         x, y = x - left, y - top
         if self._geographic:
             x = x - 360 * np.rint((x - x_column * raster_columns / 2) / 360)
@@ -127,16 +143,16 @@ class MapGrid:
 
 
 class MapView(SurfaceView):
-    """Each pixel lies where the grid puts it."""
+    """Each pixel lies where its `grid` puts it."""
 
     def __init__(self, geometry: MapGeometry, shape: tuple[int, int], open_values: BandOpener) -> None:
-        self._grid = MapGrid(geometry.crs_wkt, geometry.transform)
+        self.grid = MapGrid(geometry.crs_wkt, geometry.transform)
         middle = (np.array(shape)[:, None] - 1) / 2
-        super().__init__(geometry, self._grid.degrees(*middle), open_values)
+        super().__init__(geometry, self.grid.degrees(*middle), open_values)
 
     def ground(self, rows: Floats, columns: Floats, surface_m: Floats) -> Floats:
         """Return longitude and latitude, (2, points), which do not depend on the surface."""
-        return self._grid.degrees(rows, columns)
+        return self.grid.degrees(rows, columns)
 
 
 class PixelView(SurfaceView):

@@ -30,6 +30,7 @@ class _Dataset(Protocol):
 
     def band_count(self) -> int: ...
     def layout(self) -> RasterLayout: ...
+    def pixel_layout(self) -> RasterLayout: ...
     def files(self) -> list[str]: ...
     def interleaves_pixels(self) -> bool: ...
     def band_tags(self, band: int) -> dict[str, str]: ...
@@ -52,6 +53,9 @@ def binding() -> Any:
 class Raster:
     """A raster open for reading. Threads may share it. Bands count from 1.
 
+    With `pixels_only`, the layout has no place, unit or metadata. Looking up a CRS takes most of the time
+    that opening takes.
+
     Attributes:
         path: The file.
         layout: Its size, place and meaning.
@@ -59,7 +63,7 @@ class Raster:
         interleaves_pixels: Whether reading one band decodes the same pixels of all the others.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, pixels_only: bool = False) -> None:
         self.path = Path(path)
         self._lock = threading.Lock()
         if not self.path.exists():
@@ -72,7 +76,7 @@ class Raster:
                     f"The raster {self.path} has no bands of its own. If it holds subdatasets, as HDF5 and "
                     "NetCDF files do, wrap each in a VRT with 'gdal_translate -of VRT', and give those."
                 )
-            self.layout = self._dataset.layout()
+            self.layout = self._dataset.pixel_layout() if pixels_only else self._dataset.layout()
             self.files = tuple(Path(name) for name in self._dataset.files())
             self.interleaves_pixels = self._dataset.interleaves_pixels()
 
@@ -120,9 +124,9 @@ class Raster:
             ) from error
 
 
-def read_layout(path: str | os.PathLike[str]) -> RasterLayout:
-    """Return the size, place and meaning of a raster."""
-    with Raster(path) as raster:
+def read_layout(path: str | os.PathLike[str], *, pixels_only: bool = False) -> RasterLayout:
+    """Return the size, place and meaning of a raster. `pixels_only` is as in `Raster`."""
+    with Raster(path, pixels_only=pixels_only) as raster:
         layout: RasterLayout = raster.layout
     return layout
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,8 @@ class Dataset:
         """Return the number of bands."""
         return int(self._dataset.RasterCount)
 
-    def layout(self) -> RasterLayout:
-        """Return the size, place and meaning."""
+    def pixel_layout(self) -> RasterLayout:
+        """Return the size, the type, the no-data value and the bands' names."""
         source = self._dataset
         bands = [source.GetRasterBand(number + 1) for number in range(source.RasterCount)]
         with _checked():
@@ -56,11 +57,19 @@ class Dataset:
                 rows=source.RasterYSize,
                 columns=source.RasterXSize,
                 dtype=_NUMPY_TYPES.get(gdal.GetDataTypeName(bands[0].DataType), "complex64"),
-                crs_wkt=source.GetProjection() or None,
-                transform=source.GetGeoTransform(can_return_null=True),
                 nodata=bands[0].GetNoDataValue(),
                 bands=tuple(band.GetDescription() for band in bands),
-                unit=bands[0].GetUnitType(),
+            )
+
+    def layout(self) -> RasterLayout:
+        """Return the size, place and meaning."""
+        source = self._dataset
+        with _checked():
+            return replace(
+                self.pixel_layout(),
+                crs_wkt=source.GetProjection() or None,
+                transform=source.GetGeoTransform(can_return_null=True),
+                unit=source.GetRasterBand(1).GetUnitType(),
                 tags=source.GetMetadata(),
                 records=source.GetMetadata(RECORDS_DOMAIN),
             )
@@ -90,7 +99,8 @@ class Dataset:
             _require(source is not None)
             stored = source.ReadRaster(*_extent(window), buf_type=_type_code(dtype))
             _require(stored is not None)
-        return np.frombuffer(stored, dtype).reshape(window.shape).copy()
+        values = np.frombuffer(stored, dtype).reshape(window.shape)
+        return values if values.flags.writeable else values.copy()
 
     def write(self, window: Window, band: int, values: NDArray[Any]) -> None:
         """Store a window of a band."""

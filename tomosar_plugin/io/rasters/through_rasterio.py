@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import rasterio
@@ -35,17 +36,24 @@ class Dataset:
         """Return the number of bands."""
         return int(self.source.count)
 
-    def layout(self) -> RasterLayout:
-        """Return the size, place and meaning."""
+    def pixel_layout(self) -> RasterLayout:
+        """Return the size, the type, the no-data value and the bands' names."""
         source = self.source
         return RasterLayout(
             rows=source.height,
             columns=source.width,
             dtype="complex64" if source.dtypes[0].startswith("complex_int") else source.dtypes[0],
-            crs_wkt=source.crs.to_wkt() if source.crs else None,
-            transform=None if source.transform.is_identity else source.transform.to_gdal(),
             nodata=source.nodata,
             bands=tuple(description or "" for description in source.descriptions),
+        )
+
+    def layout(self) -> RasterLayout:
+        """Return the size, place and meaning."""
+        source = self.source
+        return replace(
+            self.pixel_layout(),
+            crs_wkt=source.crs.to_wkt() if source.crs else None,
+            transform=None if source.transform.is_identity else source.transform.to_gdal(),
             unit=source.units[0] or "",
             tags=source.tags(),
             records=source.tags(ns=RECORDS_DOMAIN),

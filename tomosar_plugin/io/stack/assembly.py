@@ -61,12 +61,12 @@ def assemble_stack(product: Product, crop: Callable[[Stack], Stack], feedback: F
         centre = _centre_and_pixel_size(reader.view, product.shape, draft.geometry.height_m)[0]
         # Without orbits, the height places the sensor over the whole image's centre, whatever the window.
         seen_m = None if isinstance(draft.geometry, OrbitGeometry) else _central_height_m(reader)
-    with StackReader(crop(_at_height(replace(draft, centre=centre), seen_m))) as reader:
-        _check_terrain(reader, feedback)
-        stack = _at_height(reader.stack, _central_height_m(reader) if seen_m is None else seen_m)
-    with StackReader(stack) as reader:
-        _check_baselines(reader, product.header, feedback)
-        centre, pixel_size_m = _centre_and_pixel_size(reader.view, product.shape, stack.geometry.height_m)
+        cropped = StackReader(crop(_at_height(replace(draft, centre=centre), seen_m)), reader.files)
+        _check_terrain(cropped, feedback)
+        stack = _at_height(cropped.stack, _central_height_m(cropped) if seen_m is None else seen_m)
+        final = StackReader(stack, reader.files)
+        _check_baselines(final, product.header, feedback)
+        centre, pixel_size_m = _centre_and_pixel_size(final.view, product.shape, stack.geometry.height_m)
     timing = replace(stack.timing, southern=centre[1] < 0)
     return replace(stack, centre=centre, pixel_size_m=pixel_size_m, timing=timing)
 

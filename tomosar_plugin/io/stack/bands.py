@@ -57,7 +57,7 @@ class OpenFiles(ExitStack):
 
     def _handle(self, path: Path, number: int) -> Raster:
         if (path, number) not in self._rasters:
-            self._rasters[path, number] = self.enter_context(Raster(path))
+            self._rasters[path, number] = self.enter_context(Raster(path, pixels_only=True))
         return self._rasters[path, number]
 
 

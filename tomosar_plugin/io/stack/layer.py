@@ -12,6 +12,7 @@ import math
 import os
 from dataclasses import MISSING, fields, replace
 from datetime import date
+from functools import cache
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -50,6 +51,8 @@ FORMAT_VERSION = 2
 """Version 1 lacks some fields, and is read as it is."""
 
 _ARRAYS: dict[Any, tuple[str, str]] = {Complexes: ("complex64_le", "<c8"), Floats: ("float32_le", "<f4")}
+
+_type_hints = cache(get_type_hints)
 
 _KINDS: dict[type, str] = {
     DemTerrain: "dem_terrain",
@@ -201,7 +204,7 @@ def _decode(value: Any, hint: Any, folder: Path) -> Any:
 
 
 def _decode_record(value: dict[str, Any], record: type, folder: Path) -> Any:
-    hints = get_type_hints(record)
+    hints = _type_hints(record)
     if unknown := value.keys() - hints.keys() - {"kind"}:
         raise _UnknownNameError(min(unknown))
     required = [field.name for field in fields(record) if field.default is MISSING]

@@ -9,6 +9,8 @@
 `StackReader.locate` geocodes the scatterers that are found in those samples.
 """
 
+from contextlib import ExitStack
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -39,23 +41,24 @@ class StackReader:
 
     Attributes:
         stack: The description.
+        files: Those that it has open.
         view: Its geometry.
         stored: The images of its first polarisation, as they are stored.
     """
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: Stack, shared: OpenFiles | None = None) -> None:
+        """Open a stack. Readers that are given the same `shared` files open and decode each only once."""
         self.stack = stack
         shape = stack.rows, stack.columns
-        with OpenFiles() as opened:
-            self.view = _make_view(stack, lambda band: open_pixel_values(band, shape, opened))
-            self.stored = SampleReader(stack, opened)
-            self._others = [
-                SampleReader(stack.polarisation(name), opened) for name in stack.polarisations[1:]
-            ]
-            self._surface = open_surface(stack.terrain, stack, self.view, opened)
+        with ExitStack() as opened:
+            self.files = files = shared or opened.enter_context(OpenFiles())
+            self.view = _make_view(stack, lambda band: open_pixel_values(band, shape, files))
+            self.stored = SampleReader(stack, files)
+            self._others = [SampleReader(stack.polarisation(name), files) for name in stack.polarisations[1:]]
+            self._surface = open_surface(stack.terrain, stack, self.view, files)
             self._flattened_surface = None
             if stack.flattened_to not in (None, stack.terrain):
-                self._flattened_surface = open_surface(stack.flattened_to, stack, self.view, opened)
+                self._flattened_surface = open_surface(stack.flattened_to, stack, self.view, files)
             self._opened = opened.pop_all()
 
     def read(self, window: Window) -> StackTile:

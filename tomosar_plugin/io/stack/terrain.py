@@ -96,7 +96,9 @@ class Dem:
         In a model that goes round the Earth, columns run on past its edge, to stay close to the column
         `near`, or else to each other.
         """
-        places = self._grid.pixels(degrees[0], degrees[1], self._layout.columns)
+        return self._run_on(self._grid.pixels(degrees[0], degrees[1], self._layout.columns), near)
+
+    def _run_on(self, places: Floats, near: float | None = None) -> Floats:
         if self._turn and (known := places[1, np.isfinite(places[1])]).size:
             near = known[0] if near is None or np.isnan(near) else near
             places[1] -= self._turn * np.rint((places[1] - near) / self._turn)
@@ -111,7 +113,8 @@ class Dem:
 
     def around(self, places: Floats) -> HeightGrid | None:
         """Return the part that holds these rows and columns, or None if it has no height."""
-        places = places[:, np.isfinite(places).all(axis=0)]
+        if not np.isfinite(places).all():
+            places = places[:, np.isfinite(places).all(axis=0)]
         if not places.size:
             return None
         first = np.maximum(np.floor(places.min(axis=1)) - 1, 0).astype(int)
@@ -140,12 +143,20 @@ class Dem:
 
     def heights_m(self, degrees: Floats) -> Floats:
         """Return the heights at longitudes and latitudes, (2, points), that lie close together."""
-        places = self.places(degrees)
+        return self._sample(self.places(degrees))
+
+    def heights_under(self, grid: MapGrid, rows: Floats, columns: Floats) -> Floats:
+        """Return the heights at pixels of a map that lie close together."""
+        return self._sample(self._run_on(self._grid.pixels_of(grid, rows, columns, self._layout.columns)))
+
+    def _sample(self, places: Floats) -> Floats:
         grid = self.around(places)
         return grid.sample(places) if grid else np.full(places.shape[1], np.nan)
 
 
 def _from_map(dem: Dem, view: SurfaceView, _: object, rows: Floats, columns: Floats) -> Floats:
+    if isinstance(view, MapView):
+        return dem.heights_under(view.grid, rows, columns)
     return dem.heights_m(view.ground(rows, columns, np.zeros(len(rows))))
 
 

@@ -1,15 +1,16 @@
 """Remove each date's phase offset and atmosphere from a stack."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from functools import partial
 
 import numpy as np
 
-from tomosar_plugin.calibration.arcs import Fitted, Runner
 from tomosar_plugin.calibration.estimate import Calibration, check_space, estimate_screen
+from tomosar_plugin.calibration.network import find_arcs
 from tomosar_plugin.calibration.ps import (
     MOST_POINTS,
     Candidates,
@@ -19,9 +20,10 @@ from tomosar_plugin.calibration.ps import (
     pick_candidates,
 )
 from tomosar_plugin.calibration.smoothing import Scene
+from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats, Integers
-from tomosar_plugin.records.feedback import Feedback, NoProgress, repeats_warnings, warnings_so_far
+from tomosar_plugin.records.feedback import Feedback, repeats_warnings, warnings_so_far
 from tomosar_plugin.records.places import Area, ReferencePoint
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_positive
@@ -43,10 +45,13 @@ from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.calibration_findings import describe_zero, lasting_warnings, report_fit
+from tomosar_plugin.workflows.stacks.calibration_time import forecast
+from tomosar_plugin.workflows.stacks.crew import Crew
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
 from tomosar_plugin.workflows.stacks.images_by_date import coverage, levelled, warn_of_coverage
 from tomosar_plugin.workflows.stacks.import_stack import as_stack
+from tomosar_plugin.workflows.stacks.later_work import WithLaterWork
 from tomosar_plugin.workflows.stacks.polarisation import report_polarisation
 from tomosar_plugin.workflows.stacks.reference_point import as_reference, check_in_scene, report_tie
 from tomosar_plugin.workflows.stacks.stack_health import MISREAD, warn_before_calibrating
@@ -57,8 +62,10 @@ from tomosar_plugin.workflows.stacks.stack_layer import (
     draw_stack_layer,
     layer_disk_bytes,
     layer_needs,
-    layer_seconds,
 )
+
+_PATIENCE_S = 10.0
+"""A longer run first checks the sign and the flattening. A shorter one does so beside its serial steps."""
 
 
 @repeats_warnings
@@ -124,27 +131,37 @@ def calibrate(
         memory_budget(memory_mb, threads, _needs(stack), feedback) as budget,
         one_blas_thread(),
         compiling_noted(feedback),
+        OpenFiles() as files,
+        Crew(budget.threads, feedback) as crew,
     ):
-        seconds = _seconds(stack) + (0 if current_layer(stack) else layer_seconds(stack))
-        announce(budget, seconds / budget.threads, target, layer_disk_bytes(stack), feedback)
-        stack = levelled(stack, feedback, wanted=level_gains)
-        with StackReader(stack) as reader:
-            space = _checked_space(reader, search, reference_point)
-            candidates = _candidates(reader, search, budget.threads, feedback.part(0, 0.3))
-            reference = as_reference(reference_point, reader, candidates.pixels) if reference_point else None
+        space = _checked_space(StackReader(stack, files), search, reference_point)
+        expected = forecast(stack, space, budget.threads)
+        announce(budget, sum(expected), target, layer_disk_bytes(stack), feedback)
+        stack = levelled(stack, feedback, wanted=level_gains, files=files, run=crew)
+        reader, window = StackReader(stack, files), stack.window
+        scene = Scene(window.shape, stack.pixel_size_m)
+        examine = partial(warn_before_calibrating, reader, search, feedback, crew)
+        if examined := sum(expected) > _PATIENCE_S:
+            examine()
+        reading = WithLaterWork(feedback.part(0, 0.3), expected.rest_s)
+        candidates = _candidates(reader, budget.threads, reading)
         feedback.info(f"Found {len(candidates.pixels):,} candidates for persistent scatterers.")
-        window = stack.window
-        calibration = estimate_screen(
-            candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column])),
-            space,
-            Scene(window.shape, stack.pixel_size_m),
-            feedback.part(0.3, 0.8),
-            smoothing_m=smoothing_m,
-            follow_ground=not isinstance(stack.terrain, LevelTerrain),
-            reference=reference,
-            seam_normals=_seam_normals(stack),
-            run=_threaded(budget.threads, feedback),
-        )
+        reference = as_reference(reference_point, reader, candidates.pixels) if reference_point else None
+        candidates = candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column]))
+        arcs = find_arcs(candidates, space, scene, feedback.part(0.3, 0.6), crew)
+        with nullcontext() if examined else crew.meanwhile(examine):
+            calibration = estimate_screen(
+                candidates,
+                arcs,
+                space,
+                scene,
+                feedback.part(0.6, 0.8),
+                smoothing_m=smoothing_m,
+                follow_ground=not isinstance(stack.terrain, LevelTerrain),
+                reference=reference,
+                seam_normals=_seam_normals(stack),
+                run=crew,
+            )
         if calibration.tie:
             report_tie(calibration.tie, search, feedback)
         report_fit(calibration, smoothing_m, stack, feedback)
@@ -161,12 +178,6 @@ def _needs(stack: Stack) -> Needs:
     return reading_needs(stack, shared_mb, max(90, layer_needs(stack).thread_mb))
 
 
-def _seconds(stack: Stack) -> float:
-    """Return the time to find the persistent scatterers and to solve their network."""
-    points = min(MOST_POINTS, pixel_count([stack.window]) / 16)
-    return 3 + 2e-4 * points + pixel_count([stack.window]) * (1 + 0.08 * stack.image_count) / 1e6
-
-
 def _checked_space(reader: StackReader, search: Search, point: ReferencePoint | None) -> Space:
     """Return the search's space, after the checks that need not wait for the work."""
     kz_samples = reader.kz_samples()
@@ -178,8 +189,7 @@ def _checked_space(reader: StackReader, search: Search, point: ReferencePoint | 
     return space
 
 
-def _candidates(reader: StackReader, search: Search, threads: int, feedback: Feedback) -> Candidates:
-    """Pick them tile by tile, while one thread examines the stack's sign and flattening."""
+def _candidates(reader: StackReader, threads: int, feedback: Feedback) -> Candidates:
     cell = cell_size(reader.stack.window)
     tiles = candidate_tiles(reader.stack.window, cell, reader.stack.image_count)
 
@@ -187,8 +197,7 @@ def _candidates(reader: StackReader, search: Search, threads: int, feedback: Fee
         tile = reader.read(window)
         return pick_candidates(tile, window, cell), coverage(tile.samples)
 
-    check = partial(warn_before_calibrating, reader, search, feedback)
-    parts, counts = zip(*map_tiles(pick, tiles, feedback, threads, check), strict=True)
+    parts, counts = zip(*map_tiles(pick, tiles, feedback, threads), strict=True)
     warn_of_coverage(reader.stack, np.sum(counts, axis=0), feedback)
     return joined(parts)
 
@@ -224,10 +233,3 @@ def _calibrated(
     return replace(
         stack, screen=replace(calibration.screen, first_row=row, first_column=column), network=network
     )
-
-
-def _threaded(threads: int, feedback: Feedback) -> Runner:
-    def run(work: Callable[[slice], Fitted], pieces: Sequence[slice]) -> Iterator[Fitted]:
-        return map_tiles(work, pieces, NoProgress(feedback), threads)
-
-    return run

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from tomosar_plugin.calibration.gains import estimate_gains_db
+from tomosar_plugin.calibration.runner import Runner, in_turn
+from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
@@ -18,17 +20,25 @@ _MOST_NAMED = 6
 _SAMPLED_ROWS = 40
 
 
-def levelled(stack: Stack, feedback: Feedback | None = None, *, wanted: bool = True) -> Stack:
+def levelled(
+    stack: Stack,
+    feedback: Feedback | None = None,
+    *,
+    wanted: bool = True,
+    files: OpenFiles | None = None,
+    run: Runner = in_turn,
+) -> Stack:
     """Return the stack with its gains, estimated if it has none, and report them.
 
     The sample is spread over the whole images, so an area of interest does not change the gains.
+    Readers that share `files` need not decode it again.
     """
     if not wanted:
         return replace(stack, gains_db=(0.0,) * stack.image_count)
     if stack.gains_db is None:
-        with StackReader(stack) as reader:
+        with StackReader(stack, files) as reader:
             patches = sample_patches(Window(0, 0, stack.rows, stack.columns), stack.image_count)
-            amplitudes = np.hstack([np.abs(reader.stored.read(patch)) for patch in patches]).T
+            amplitudes = np.hstack(run(lambda patch: np.abs(reader.stored.read(patch)), patches)).T
         stack = replace(stack, gains_db=tuple(estimate_gains_db(amplitudes).round(3).tolist()))
     if feedback and stack.gains_db and any(stack.gains_db):
         gains_db = np.array(stack.gains_db)

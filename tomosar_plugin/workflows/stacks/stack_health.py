@@ -10,6 +10,7 @@ from tomosar_plugin.calibration.arcs import SPARE_IMAGES
 from tomosar_plugin.calibration.flattening import Ground
 from tomosar_plugin.calibration.health import Fault, Sample, WrongFlattening, diagnose
 from tomosar_plugin.calibration.ps import Candidates, joined, pick_candidates, unit
+from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback, NoProgress
@@ -71,12 +72,21 @@ def warn_if_unexamined(reader: StackReader, search: Search, feedback: Feedback) 
         warn_if_unhealthy(reader, search, feedback)
 
 
-def warn_before_calibrating(reader: StackReader, search: Search, feedback: Feedback) -> None:
+def warn_before_calibrating(
+    reader: StackReader, search: Search, feedback: Feedback, run: Runner = in_turn
+) -> None:
     """Warn, and name the fix, if a bounded sample of the stack shows a fault that calibration cannot cure."""
-    _warn_of_import(find_fault(reader, search, feedback), reader.stack, feedback)
+    _warn_of_import(find_fault(reader, search, feedback, run, calibrating=True), reader.stack, feedback)
 
 
-def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault | WrongFlattening | None:
+def find_fault(
+    reader: StackReader,
+    search: Search,
+    feedback: Feedback,
+    run: Runner = in_turn,
+    *,
+    calibrating: bool = False,
+) -> Fault | WrongFlattening | None:
     """Return the fault that a bounded sample of the stack shows, if any. It makes no progress."""
     stack, kz_samples = reader.stack, reader.kz_samples()
     check_kz(kz_samples)
@@ -84,8 +94,10 @@ def find_fault(reader: StackReader, search: Search, feedback: Feedback) -> Fault
     if space.images < space.axes + SPARE_IMAGES:
         return None
     with one_blas_thread():
-        sample = _sample(reader, feedback)
-        return diagnose(sample, sample.raw.pixels * np.array(stack.pixel_size_m), space, NoProgress(feedback))
+        sample = _sample(reader, feedback, run)
+        sample = sample._replace(calibrated=None) if calibrating else sample
+        places_m = sample.raw.pixels * np.array(stack.pixel_size_m)
+        return diagnose(sample, places_m, space, NoProgress(feedback), run)
 
 
 def upside_down_warning(stack: Stack) -> str:
@@ -151,21 +163,20 @@ def _generous_space(kz: Floats, timing: Timing, search: Search) -> Space:
     return Space(np.vstack([kz, timing.motion_rates(wide)]), np.array(list(wide.spans.values())))
 
 
-def _sample(reader: StackReader, feedback: Feedback) -> Sample:
+def _sample(reader: StackReader, feedback: Feedback, run: Runner) -> Sample:
     stack = reader.stack
     patches = sample_patches(stack.window, stack.image_count)
-    parts = [pick_candidates(reader.read(patch), patch, _CELL) for patch in patches]
+    parts = run(lambda patch: pick_candidates(reader.read(patch), patch, _CELL), patches)
 
     def read_again(variant: Stack) -> Candidates:
-        with StackReader(variant) as other:
+        with StackReader(variant, reader.files) as other:
             return joined(_same_pixels(other, *pair, feedback) for pair in zip(patches, parts, strict=True))
 
     feedback.check()
     calibrated, bare = joined(parts), replace(stack, screen=None)
     raw = read_again(bare) if stack.screen else calibrated
-    if stack.flattened_to == stack.terrain:
-        other_sign = raw._replace(phasors=raw.phasors.conj())
-    else:
+    other_sign = None
+    if stack.flattened_to != stack.terrain:
         other_sign = read_again(replace(bare, conjugated=not stack.conjugated))
     return Sample(calibrated, raw, other_sign, _ground(reader, raw.pixels), _declared_flattening(stack))
 

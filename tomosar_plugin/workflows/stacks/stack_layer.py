@@ -38,7 +38,8 @@ from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_geometry import MapGeometry
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running.budget import MB, Needs, announce, memory_budget, reading_needs
-from tomosar_plugin.workflows.running.threads import map_tiles
+from tomosar_plugin.workflows.running.threads import map_tiles, thread_count
+from tomosar_plugin.workflows.stacks.later_work import WithLaterWork
 
 _STRETCH_PERCENT = (1, 99)
 _STRETCH_SAMPLES = 200_000
@@ -114,7 +115,7 @@ class _Layer:
                 writer.write(amplitude, _within(tile, window))
 
     def write_from_orbit(self, view: OrbitView, scratch: Path, feedback: Feedback) -> None:
-        heights_m = self._write_radar_picture(scratch, feedback.part(0, _READING_SHARE))
+        heights_m = self._write_radar_picture(scratch, self._reading(feedback))
         grid = covering_grid(self._stack, view, CRS(utm_code(*self._stack.centre)), heights_m)
         with Raster(scratch) as raster:
             picture = RadarPicture(raster, self._stack.window, view, grid, heights_m)
@@ -122,7 +123,7 @@ class _Layer:
 
     def write_from_pixels(self, scratch: Path, feedback: Feedback) -> None:
         crs = CRS(utm_code(*self._stack.centre))
-        placed = self._write_placed_picture(scratch, crs, feedback.part(0, _READING_SHARE))
+        placed = self._write_placed_picture(scratch, crs, self._reading(feedback))
         x, y = np.hstack([tile.bounds for tile in placed])
         grid = grid_around(x, y, crs, self._stack.pixel_size_m)
         with Raster(scratch) as raster:
@@ -132,6 +133,10 @@ class _Layer:
         """Return the amplitudes to show as black and as white."""
         black, white = np.percentile(np.concatenate(self._samples), _STRETCH_PERCENT)
         return (float(black), float(white)) if white > 1.001 * black else (0.0, 2 * float(white))
+
+    def _reading(self, feedback: Feedback) -> Feedback:
+        later_s = _geocoding_seconds(self._stack) / thread_count(self._threads)
+        return WithLaterWork(feedback.part(0, _READING_SHARE), later_s)
 
     def _draw(self, draw: Callable[[Window], Floats], grid: RasterLayout, feedback: Feedback) -> None:
         tiles = Window(0, 0, grid.rows, grid.columns).tiles(BLOCK)
@@ -228,8 +233,12 @@ def layer_needs(stack: Stack) -> Needs:
 
 def layer_seconds(stack: Stack) -> float:
     """Return the time to read the images and, unless they are on a map already, to put them there."""
-    geocoding_us = 0 if isinstance(stack.geometry, MapGeometry) else 2.5
-    return _pixels(stack) * (geocoding_us + 0.03 * stack.image_count) / 1e6
+    return _pixels(stack) * 0.03 * stack.image_count / 1e6 + _geocoding_seconds(stack)
+
+
+def _geocoding_seconds(stack: Stack) -> float:
+    """Return the time to draw the map, once the images are read."""
+    return 0 if isinstance(stack.geometry, MapGeometry) else 1.2 * _pixels(stack) / 1e6
 
 
 def layer_disk_bytes(stack: Stack) -> float:

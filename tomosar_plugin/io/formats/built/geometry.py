@@ -106,9 +106,13 @@ def _check_look_direction(geometry: PixelGeometry, shape: tuple[int, int], feedb
 def shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> RasterLayout:
     """Return the layout of the first raster. All must have its size and, if `on_map`, its place."""
     first = read_layout(paths[0])
+    if on_map:
+        _check_placed(paths[0], first)
     for path in dict.fromkeys(paths):
         feedback.check()
-        layout = read_layout(path)
+        layout = read_layout(path, pixels_only=not on_map)
+        if _grid(layout) == _grid(first):
+            continue
         if on_map:
             _check_placed(path, layout)
         if difference := _size_difference(layout, first) or (on_map and _place_difference(layout, first)):
@@ -117,6 +121,10 @@ def shared_grid(paths: Sequence[Path], on_map: bool, feedback: Feedback) -> Rast
                 "Co-register all rasters to one grid."
             )
     return first
+
+
+def _grid(layout: RasterLayout) -> tuple[object, ...]:
+    return layout.rows, layout.columns, layout.crs_wkt, layout.transform
 
 
 def _check_placed(path: Path, layout: RasterLayout) -> None:

@@ -48,7 +48,7 @@ def find_layers(paths: Sequence[Path]) -> list[Layer]:
     """Return every band of the rasters."""
     layers = []
     for path in paths:
-        names = read_layout(path).bands
+        names = read_layout(path, pixels_only=True).bands
         layers += [Layer(RasterBand(path, band), name, len(names) == 1) for band, name in enumerate(names, 1)]
         if len(layers) > 2 * MOST_IMAGES:
             raise InputError(f"With {path} there are {len(layers)} bands. Give at most {MOST_IMAGES} images.")
@@ -58,7 +58,7 @@ def find_layers(paths: Sequence[Path]) -> list[Layer]:
 def find_images(paths: Sequence[Path], feedback: Feedback) -> list[Layer]:
     """Return the rasters' complex images, in the order of their files and bands."""
     layers = find_layers(paths)
-    real_files = {path for path in paths if np.dtype(read_layout(path).dtype).kind != "c"}
+    real_files = {path for path in paths if np.dtype(read_layout(path, pixels_only=True).dtype).kind != "c"}
     real = [layer for layer in layers if layer.band.path in real_files]
     pairs = _named_pairs(real) or _pairs_in_order(real, feedback)
     images = [pairs.get(layer, layer) for layer in layers if layer in pairs or layer not in real]
@@ -151,7 +151,7 @@ def _real_valued(layer: Layer, fault: str) -> InputError:
 
 def check_real(path: Path, *, alone: bool) -> None:
     """Refuse a complex raster and, if its band must be `alone`, one with several."""
-    layout = read_layout(path)
+    layout = read_layout(path, pixels_only=True)
     if np.dtype(layout.dtype).kind == "c" or (alone and len(layout.bands) > 1):
         raise InputError(
             f"{path} has {len(layout.bands)} band(s) of {layout.dtype}. Give real numbers for kz, and one "
