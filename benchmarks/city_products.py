@@ -90,9 +90,9 @@ def main() -> None:
         print_table(header, [_demo_row(folder, seed) for seed in range(3)])
         stages: dict[str, Callable[[], object]] = {
             "Write COPC": partial(_write, cloud, count),
-            "Filter": partial(ts.filter_cloud, cloud, folder / "filtered.laz"),
+            "Filter": partial(ts.filter_cloud, cloud, folder / "filtered.laz", threads=1),
             "Surface model": partial(ts.rasterise_cloud, cloud, folder / "surface.tif"),
-            "Point layer": partial(ts.cloud_to_points, cloud, folder / "points.gpkg"),
+            "Point layer": partial(ts.cloud_to_points, cloud, folder / "points.gpkg", threads=1),
         }
         rows = [[name, *in_fresh_process(_cost, work)] for name, work in stages.items()]
         print_table([f"{count:,} points", "CPU time", "Peak memory"], rows)

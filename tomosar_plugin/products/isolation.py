@@ -47,7 +47,8 @@ def _measure(around: Floats, found: Floats) -> None:
     Where the least two nearly meet, that is too coarse, and the distance from the plane is NaN.
     """
     for point in range(len(around)):
-        nearest, mean, x, y, z, xx, yy, zz, xy, xz, yz = around[point]
+        row = around[point]
+        xx, yy, zz, xy, xz, yz = row[5], row[6], row[7], row[8], row[9], row[10]
         third = (xx + yy + zz) / 3
         xx, yy, zz = xx - third, yy - third, zz - third
         scale = 1 / np.sqrt((xx * xx + yy * yy + zz * zz + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
@@ -63,8 +64,8 @@ def _measure(around: Floats, found: Floats) -> None:
         ):
             squared = east * east + north * north + up * up
             if squared > longest:
-                longest, distance = squared, abs(east * x + north * y + up * z)
-        found[point, 0], found[point, 1], found[point, 2] = nearest, mean, distance / np.sqrt(longest)
+                longest, distance = squared, abs(east * row[2] + north * row[3] + up * row[4])
+        found[point, 0], found[point, 1], found[point, 2] = row[0], row[1], distance / np.sqrt(longest)
 
 
 def unusually_large(values: Floats) -> float:

@@ -1,6 +1,6 @@
 """The exact nearest neighbours of points in space, summed up as distances and moments.
 
-A k-d tree is cut at the middle of each box's longest side. The points of one leaf then search it together,
+A k-d tree is cut across the longest side of each of its boxes. The points of one leaf then search it together,
 since they need the same few leaves. Each loop over them has no branch, so that it compiles to vector code.
 """
 
@@ -15,6 +15,7 @@ NEIGHBOURS = 16
 
 _LEAF = 16
 """The most points in a leaf."""
+_SMALL_NODE, _CUTS_TRIED = 8 * _LEAF, 4
 
 # Each point of the searching leaf has a column in one flat table. These are where its rows start.
 _X, _Y, _Z, _TIES = (_LEAF * row for row in range(4))
@@ -86,6 +87,29 @@ def _partition(tree: _Tree, first: int, end: int, axis: int, cut: float) -> int:
     return int(np.intp(front))
 
 
+@inlined
+def _split(tree: _Tree, first: int, end: int, axis: int, low: float, high: float) -> int:
+    """Part a node's points, and return where. A small node is cut so that it makes few and full leaves.
+
+    Any split gives the right neighbours, since each child's box is drawn around its points.
+    """
+    if end - first > _SMALL_NODE:
+        split = _partition(tree, first, end, axis, (low + high) / 2)
+        return split if first < split < end else (first + end) // 2
+    leaves = -((first - end) // _LEAF)
+    earliest, latest = end - (leaves - leaves // 2) * _LEAF, first + leaves // 2 * _LEAF
+    for _ in range(_CUTS_TRIED):
+        cut = low + (high - low) * ((earliest + latest) / 2 - first) / (end - first)
+        split = _partition(tree, first, end, axis, cut)
+        if split < earliest:
+            first, low = split, cut
+        elif split > latest:
+            end, high = split, cut
+        else:
+            break
+    return min(max(split, earliest), latest)
+
+
 @allocator
 def _planted(places: Floats, rows: Integers) -> _Tree:
     """Return the tree of places. They and their rows are reordered."""
@@ -100,9 +124,7 @@ def _planted(places: Floats, rows: Integers) -> _Tree:
             if box[1, other] - box[0, other] > box[1, axis] - box[0, axis]:
                 axis = other
         if end - first > _LEAF:
-            split = _partition(tree, first, end, axis, (box[0, axis] + box[1, axis]) / 2)
-            if not first < split < end:  # They lie in one place.
-                split = (first + end) // 2
+            split = _split(tree, first, end, axis, box[0, axis], box[1, axis])
             _enclose(tree, nodes, first, split)
             _enclose(tree, nodes + 1, split, end)
             tree.spans[node, 2] = nodes
@@ -184,7 +206,7 @@ def _find(tree: _Tree, table: Floats, width: int, waiting: Integers, offered: In
     """Fill the columns' least distances. Return how many places were offered, which `offered` lists."""
     waiting[0] = count = 0
     depth = 1
-    x, y, z = table[_X], table[_Y], table[_Z]
+    x, y, z = table[_X:_Y].mean(), table[_Y:_Z].mean(), table[_Z:_TIES].mean()
     while depth:
         depth -= 1
         node = waiting[depth]
@@ -196,7 +218,7 @@ def _find(tree: _Tree, table: Floats, width: int, waiting: Integers, offered: In
             waiting[depth], waiting[depth + 1] = child + 1 - second_nearer, child + second_nearer
             depth += 2
             continue
-        for point in range(tree.spans[node, 0], tree.spans[node, 1]):
+        for point in range(np.uintp(tree.spans[node, 0]), np.uintp(tree.spans[node, 1])):
             place = tree.places[point]
             if _wanted(table, width, place[0], place[1], place[2]):
                 _offer(table, width, place[0], place[1], place[2])
@@ -207,6 +229,7 @@ def _find(tree: _Tree, table: Floats, width: int, waiting: Integers, offered: In
 
 @inlined
 def _wanted(table: Floats, width: int, x: float, y: float, z: float) -> bool:
+    """Return whether a place is a nearer neighbour for any column."""
     count = 0
     for at in range(width):
         east, north, up = x - table[_X + at], y - table[_Y + at], z - table[_Z + at]
@@ -216,14 +239,16 @@ def _wanted(table: Floats, width: int, x: float, y: float, z: float) -> bool:
 
 @inlined
 def _summarise(table: Floats, at: int, found: Floats) -> None:
+    """Fill a row of the result from a column whose distances are no longer squared."""
     total = 0.0
     for rank in range(1, NEIGHBOURS + 1):
-        total += np.sqrt(table[_LEAST + rank * _LEAF + at])
-    found[0], found[1] = np.sqrt(table[_LEAST + _LEAF + at]), total / NEIGHBOURS
+        total += table[_LEAST + rank * _LEAF + at]
+    found[0], found[1] = table[_LEAST + _LEAF + at], total / NEIGHBOURS
     for axis in range(3):
         found[2 + axis] = table[_SUMS + axis * _LEAF + at] / NEIGHBOURS
-    for row, one, other in ((3, 0, 0), (4, 1, 1), (5, 2, 2), (6, 0, 1), (7, 0, 2), (8, 1, 2)):
-        found[2 + row] = table[_SUMS + row * _LEAF + at] - NEIGHBOURS * found[2 + one] * found[2 + other]
+    x, y, z = found[2], found[3], found[4]
+    for row, product in enumerate((x * x, y * y, z * z, x * y, x * z, y * z), 3):
+        found[2 + row] = table[_SUMS + row * _LEAF + at] - NEIGHBOURS * product
 
 
 @allocator
@@ -259,5 +284,7 @@ def _search(places: Floats, rows: Integers, found: Floats, width: int) -> None:
                 table[_TIES + at] += table[_LEAST + rank * _LEAF + at] == table[_REACH + at]
         for point in offered[:total]:
             _add(table, width, places[point, 0], places[point, 1], places[point, 2])
+        for cell in range(_LEAST, len(table)):
+            table[cell] = np.sqrt(table[cell])
         for at in range(count):
             _summarise(table, at, found[rows[members[at]]])

@@ -34,7 +34,7 @@ from tomosar_plugin.workflows.running.compiling import compiling_noted
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Resources, Tile, reserve, run_tiled
 
 _NEEDS = Needs(shared_mb=250, thread_mb=80)
-_SECONDS_PER_POINT = 1e-6
+_SECONDS_PER_POINT = 7e-7
 """Measured on one core."""
 _WORDS = {
     "min_coherence": "a coherence of at least {:.3g}",
@@ -200,7 +200,7 @@ def _measure(
     tiles = PointTiles(path.parent, side_m, margin=side_m / 8)
     with path.open("wb") as file:  # Written out, since a full disk under a mapped file kills the process.
         for part, points in source.cloud.read(feedback.part(0, 0.15)):
-            file.write(np.zeros((len(points), 3), "f4").tobytes())
+            file.write(bytes(12 * len(points)))
             table = records({"index": np.arange(part.start, part.stop), "place": source.places_m(points)})
             table = table.compress(limits.good(points))
             tiles.add(table, table["place"])
@@ -208,7 +208,8 @@ def _measure(
     job = _IsolationJob(tiles, count)
     with run_tiled(job, 0, tiles.windows, resources, feedback.part(0.15, 1)) as results:
         for _, found in results:
-            np.memmap(path, "f4", "r+", shape=(count, 3))[found["index"]] = found["isolation"]
+            rows = found["isolation"].astype("f4").view("V12")[:, 0]  # Whole rows are copied much faster.
+            np.memmap(path, "V12", "r+", shape=count)[found["index"]] = rows
             samples.append(found["isolation"][:: 1 + count // len(sample_m) // 2].copy())
     return np.concatenate(samples)
 
