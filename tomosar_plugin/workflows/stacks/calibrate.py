@@ -20,7 +20,6 @@ from tomosar_plugin.calibration.ps import (
     pick_candidates,
 )
 from tomosar_plugin.calibration.smoothing import Scene
-from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback, repeats_warnings, warnings_so_far
@@ -131,20 +130,20 @@ def calibrate(
         memory_budget(memory_mb, threads, _needs(stack), feedback) as budget,
         one_blas_thread(),
         compiling_noted(feedback),
-        OpenFiles() as files,
+        StackReader(stack) as reader,
         Crew(budget.threads, feedback) as crew,
     ):
-        space = _checked_space(StackReader(stack, files), search, reference_point)
+        space = _checked_space(reader, search, reference_point)
         expected = forecast(stack, space, budget.threads)
         announce(budget, sum(expected), target, layer_disk_bytes(stack), feedback)
-        stack = levelled(stack, feedback, wanted=level_gains, files=files, run=crew)
-        reader, window = StackReader(stack, files), stack.window
-        scene = Scene(window.shape, stack.pixel_size_m)
+        window, scene = stack.window, Scene(stack.window.shape, stack.pixel_size_m)
         examine = partial(warn_before_calibrating, reader, search, feedback, crew)
         if examined := sum(expected) > _PATIENCE_S:
             examine()
         reading = WithLaterWork(feedback.part(0, 0.3), expected.rest_s)
         candidates = _candidates(reader, budget.threads, reading)
+        # The candidates do not depend on the gains, and a small scene is now in GDAL's cache.
+        stack = levelled(stack, feedback, wanted=level_gains, files=reader.files, run=crew)
         feedback.info(f"Found {len(candidates.pixels):,} candidates for persistent scatterers.")
         reference = as_reference(reference_point, reader, candidates.pixels) if reference_point else None
         candidates = candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column]))
