@@ -124,7 +124,7 @@ def test_the_filter_whitens_its_covariance_for_any_dates(seed, share, time_days)
     filters = Whitening.of_clutter(
         days, np.array([share]), np.array([time_days]), phasors[None], np.ones((1, 9), bool)
     )
-    matrix = filters.apply(np.eye(9, dtype=complex)[:, None])[:, 0].T
+    matrix = filters.take(np.zeros(9, int)).apply(np.eye(9, dtype=complex)).T
     assert matrix @ covariance @ matrix.conj().T == pytest.approx(np.eye(9), abs=2e-4)
     assert filters.log_determinant[0] == pytest.approx(np.linalg.slogdet(covariance)[1], abs=1e-3)
 

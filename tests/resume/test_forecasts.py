@@ -1,6 +1,7 @@
 """What a run says before and while it works."""
 
 import shutil
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,8 +13,8 @@ from feedback_log import Log
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
 from tomosar_plugin.workflows.running import budget, threads
-from tomosar_plugin.workflows.running.budget import MB, Budget, announce, sampled_seconds
-from tomosar_plugin.workflows.running.compiling import compiling_noted
+from tomosar_plugin.workflows.running.budget import MB, Budget, announce, sampled_seconds, spread_tiles
+from tomosar_plugin.workflows.running.compiling import WorkClock, compiling_noted
 
 
 @pytest.mark.parametrize(("cache", "words"), [(None, "needs about 700 MB"), ("/proc/x", "TOMOSAR_CACHE_DIR")])
@@ -51,10 +52,31 @@ def test_the_forecast_holds_where_a_side_of_the_scene_is_empty(monkeypatch, tile
     assert sum(spent) < 0.07 * seconds.sum()
 
 
-def test_the_time_left_counts_pixels_and_leaves_out_the_check(monkeypatch):
+def test_the_time_left_counts_pixels_and_leaves_out_the_check():
     sizes, left, feedback = [16, 4, 4, 1], [], Feedback()
-    clock = iter([0, 50, 66, 70, 74, 75])  # The check takes 50 s, and a pixel 1 s.
-    monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=clock.__next__))
+    spent = []  # The check takes 50 s, and a pixel 1 s.
     feedback.progress = lambda _, seconds_left: left.append(seconds_left)
-    assert list(threads.map_tiles(abs, sizes, feedback, 1, sizes=sizes)) == sizes
+    list(
+        threads.map_tiles(
+            spent.append, sizes, feedback, 1, lambda: spent.append(50), sizes, lambda: sum(spent)
+        )
+    )
     assert left == pytest.approx([9, 5, 1, 0])
+
+
+def test_the_work_clock_stands_still_while_compiling():
+    clock = WorkClock()
+    with clock.listening():
+        work, wall = clock(), time.monotonic()
+        assert numba.njit(lambda values: values.sum())(np.ones(3)) == 3
+        time.sleep(0.02)
+        work, wall = clock() - work, time.monotonic() - wall
+    assert 0.02 <= work < wall - 0.01
+
+
+@pytest.mark.parametrize("empty", [np.s_[:0], np.s_[:, :700], np.s_[:700], np.s_[:, 1300:], np.s_[1300:]])
+def test_the_tiles_that_go_first_stand_for_all(empty):
+    seconds = np.ones((2000, 2100))
+    seconds[empty] = 0
+    first = spread_tiles(Window(0, 0, *seconds.shape).tiles(128))
+    assert np.mean([seconds[tile.slices].mean() for tile in first]) == pytest.approx(seconds.mean(), abs=0.15)

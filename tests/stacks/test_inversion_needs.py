@@ -115,9 +115,7 @@ def test_a_fresh_process_inverts_with_neighbours_within_the_least_budget(city, t
 @on_linux
 def test_a_fresh_process_makes_a_tomogram_of_many_images_within_the_least_budget(tmp_path):
     stack = ts.simulate_stack(tmp_path / "many.tif", blocks=2, image_count=50, threads=1)
-    call = (
-        "ts.tomogram(*sys.argv[1:], method='beamforming', window_m=5, memory_mb=memory_mb)"
-    )
+    call = "ts.tomogram(*sys.argv[1:], method='beamforming', window_m=5, memory_mb=memory_mb)"
     added_mb, budget_mb = added_and_least_mb(call, stack.path, tmp_path / "cube.tif")
     assert budget_mb / 3 < added_mb <= budget_mb
 

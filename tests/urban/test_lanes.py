@@ -2,7 +2,19 @@ import numba
 import numpy as np
 import pytest
 
-from tomosar_plugin.signal.lanes import LANES, conj, exp, load, mul_add, phasor, power, sqrt, store, where
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    conj,
+    exp,
+    load,
+    log,
+    mul_add,
+    phasor,
+    power,
+    sqrt,
+    store,
+    where,
+)
 
 
 @numba.njit
@@ -13,6 +25,7 @@ def _arithmetic(a, b, out):
         store(out, first, (1,), where(x.real > y.imag, x * 1j, -y))
         store(out, first, (2,), phasor(x.real * 8))
         store(out, first, (3,), exp(x.real * 8) + 0j)
+        store(out, first, (4,), log(power(x) * exp(y.real * 8)) + 0j)
 
 
 @pytest.mark.parametrize("pixels", [1, LANES, 3 * LANES + 5])
@@ -23,7 +36,7 @@ def test_lanes_compute_what_numpy_does_and_stay_inside_the_array(pixels):
         .astype(np.float32)
         .view(np.complex64)[..., 0]
     )
-    padded = np.zeros((pixels + LANES, 4), np.complex64)
+    padded = np.zeros((pixels + LANES, 5), np.complex64)
     _arithmetic(a, b, padded[:pixels])
     turns = 8 * a.real.astype(float)
     expected = [
@@ -31,6 +44,7 @@ def test_lanes_compute_what_numpy_does_and_stay_inside_the_array(pixels):
         np.where(a.real > b.imag, a * 1j, -b),
         np.exp(2j * np.pi * turns),
         np.exp(turns),
+        np.log(abs(a.astype(complex)) ** 2) + 8 * b.real,
     ]
     np.testing.assert_allclose(padded[:pixels].T, expected, rtol=1e-5)
     assert not padded[pixels:].any()

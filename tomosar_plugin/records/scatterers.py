@@ -1,7 +1,7 @@
 """What an inversion finds."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
@@ -65,6 +65,21 @@ class Scatterers:
             last_date=None,
             **{name: np.full((pixels, most), np.nan, np.float32) for name in names},
         )
+
+
+def rows_of(found: Scatterers, rows: slice) -> Scatterers:
+    """Return a view of some pixels' scatterers. Changing it changes `found`."""
+    return replace(
+        found, **{name: values[rows] for name, values in vars(found).items() if values is not None}
+    )
+
+
+def joined(parts: Sequence[Scatterers]) -> Scatterers:
+    """Return the scatterers of several sets of pixels, one set after the other."""
+    names = [name for name, values in vars(parts[0]).items() if values is not None]
+    return replace(
+        parts[0], **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    )
 
 
 def std_name(axis: str) -> str:

@@ -6,29 +6,17 @@ and times. Scatterers that last must not pass for clutter, so the ground's lasti
 and a pixel counts by the residual of its own scatterers wherever that is the likelier account.
 """
 
-from collections.abc import Callable, Sequence
+import statistics
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
-from tomosar_plugin.signal.kernel import kernel, subroutine
-from tomosar_plugin.signal.lanes import (
-    LANES,
-    Lanes,
-    complex_lanes,
-    load,
-    mul_add,
-    power,
-    real_lanes,
-    spread,
-    sqrt,
-    store,
-    where,
-)
+from tomosar_plugin.signal.groups import group_medians, renumbered, runs, window_means
 from tomosar_plugin.signal.least_squares import Fit
+from tomosar_plugin.signal.markov import MarkovLikelihood
 from tomosar_plugin.signal.steering import Space, unit_phasors
 from tomosar_plugin.signal.whitening import Whitening
 
@@ -74,42 +62,68 @@ class Clutter(NamedTuple):
 class Neighbours(NamedTuple):
     """Which pixels tell of each other's clutter.
 
+    In an image, a pixel has the window around it, and four with it in a corner. Beside a field's edge, one of
+    those lies within the field.
+
     Attributes:
-        cells: The same number, from 0, for pixels whose ground has one height and motion, (pixels,).
-        sums: Adds (pixels, values) over each of a pixel's windows, giving (windows, pixels, values).
+        groups: Each pixel's image, as from `renumbered`. Faint clutter is judged from all of an image.
+        places: Each pixel's number in its image, row by row.
+        shape: The rows and columns of an image. If None, the pixels have no places. They are then one group,
+            and `places` numbers their neighbourhoods, as `renumbered` does. Each of those is one window.
     """
 
-    cells: Integers
-    sums: Callable[[Floats], Floats]
+    groups: Integers
+    places: Integers
+    shape: tuple[int, int] | None
 
-    @classmethod
-    def in_groups(cls, groups: Integers) -> "Neighbours":
-        """Return those of pixels with no places. Each group, numbered from 0, is one window."""
+    def take(self, rows: Integers) -> "Neighbours":
+        """Return those of some pixels, in rising order."""
+        return Neighbours(renumbered(self.groups[rows]), self.places[rows], self.shape)
 
-        def sums(values: Floats) -> Floats:
-            return np.array([np.bincount(groups, each) for each in values.T], float).T[None, groups]
+    def cells(self) -> Integers:
+        """Return the same number for pixels whose ground has one height and motion."""
+        if not self.shape:
+            return self.places
+        (row, column), (down, across) = (
+            np.divmod(self.places, self.shape[1]),
+            -(-np.array(self.shape) // _CELL),
+        )
+        return np.asarray((self.groups * down + row // _CELL) * across + column // _CELL)
 
-        return cls(groups, sums)
-
-    @classmethod
-    def in_image(cls, pixels: Integers, shape: tuple[int, int]) -> "Neighbours":
-        """Return those of some pixels of an image, which are counted row by row.
-
-        A pixel has the window around it, and four with it in a corner. Beside a field's edge, one of those
-        lies within the field.
-        """
-        place, last = np.array(np.divmod(pixels, shape[1])), np.array(shape)[:, None] - 1
+    def windows(self) -> Integers:
+        """Return the index in `sums` of each of a pixel's windows, (windows, pixels)."""
+        if not self.shape:
+            return self.places[None]
         shifts = _REACH * np.array([[0, 0], [-1, -1], [-1, 1], [1, -1], [1, 1]])[..., None]
-        down, across = np.clip(place + shifts, 0, last).swapaxes(0, 1)
-        side = 2 * _REACH + 1
+        centres = np.clip(
+            np.indices(self.shape).reshape(2, -1) + shifts, 0, np.array(self.shape)[:, None] - 1
+        )
+        numbers = centres[:, 0] * self.shape[1] + centres[:, 1]
+        return np.asarray(numbers[:, self.places] + self.groups * numbers.shape[1])
 
-        def sums(values: Floats) -> Floats:
-            image = np.zeros((*shape, values.shape[1]), np.float32)
-            image[place[0], place[1]] = values
-            return np.asarray(uniform_filter(image, (side, side, 1), mode="constant")[down, across] * side**2)
+    def sums(self, values: Floats) -> Floats:
+        """Return (pixels, values) added over each window, (windows, values)."""
+        if not self.shape:
+            return _totals(values, self.places)
+        size, images = self.shape[0] * self.shape[1], values
+        if len(values) < (pixels := (self.groups[-1] + 1) * size):
+            images = np.zeros((pixels, values.shape[1]), np.float32)
+            images[self.groups * size + self.places] = values
+        means = window_means(images.reshape(-1, *self.shape, values.shape[1]), _REACH, "constant")
+        means *= (2 * _REACH + 1) ** 2
+        return means.reshape(pixels, -1)
 
-        cells = place[0] // _CELL * shape[1] + place[1] // _CELL
-        return cls(np.unique(cells, return_inverse=True)[1], sums)
+    def totals(self, values: Floats) -> Floats:
+        """Return (pixels, values) added over each group."""
+        return _totals(values, self.groups)
+
+    def shares(self, flags: Flags) -> Floats:
+        """Return the share of each group's pixels that are flagged."""
+        return np.asarray(np.bincount(self.groups, flags) / np.bincount(self.groups))
+
+
+def _totals(values: Floats, groups: Integers) -> Floats:
+    return np.array([values[run].sum(axis=0) for run in runs(groups)])
 
 
 def estimate_clutter(
@@ -128,57 +142,53 @@ def estimate_clutter(
     dates = np.unique(days)
     if len(dates) < 4:
         return None
-    step = float(np.median(np.diff(dates)))
+    step, cells = float(np.median(np.diff(dates))), neighbours.cells()
     times = np.geomspace(step, max(float(np.ptp(dates)) / 2, 4 * step), _TIMES)
-    medians = _medians(np.nan_to_num(fits[0].positions[:, 0]), neighbours.cells)
+    positions = np.nan_to_num(fits[0].positions[:, 0])
+    medians = group_medians(positions, cells)[cells]  # The best fits to clutter scatter about them.
+    scatter = group_medians(np.abs(positions - medians), cells)[cells]
     strong = fits[0].misfit < space.images * np.exp(-1.5 * _price(space) / space.images)
-    bare = np.bincount(neighbours.cells, strong - _FEW) < 0
-    scatter_m = _medians(
-        np.abs(np.nan_to_num(fits[0].positions[:, 0, :1]) - medians[:, :1]), neighbours.cells
-    )
-    places = np.where(
-        bare[neighbours.cells, None] & (scatter_m > _SCATTERED_CELLS * space.resolution[0]),
-        _pooled_ground(samples, kz, space, days),
-        medians,
-    )
-    present, ground = samples != 0, _phasors(places.astype(np.float32), kz, space)
-    likelihood = _Likelihood(
-        samples, ground, space, days, fits, _kin(fits[0], medians, space, neighbours.cells)
-    )
+    bare = np.bincount(cells, strong - _FEW) < 0
+    places, lost = medians.copy(), bare[cells] & (scatter[:, 0] > _SCATTERED_CELLS * space.resolution[0])
+    for run in runs(neighbours.groups):
+        if lost[run].any():
+            places[run][lost[run]] = _pooled_ground(samples[run], kz[run], space, days)
+    ground = space.own_steering(places, kz)
+    kin = _kin(fits[0], medians, scatter, space, cells, neighbours.groups)
+    likelihood = _Likelihood(samples, ground, space, days, fits, kin)
 
     share, time = np.array(_SCOUTS).T
-    scouted = likelihood.of(_SHARES[share], times[time])
+    scouted = likelihood.of(np.arange(len(samples)), _SHARES[share], times[time])
     # Where hardly a pixel fits a scatterer, there are no faint ones to give the benefit of the doubt.
-    faint = bare.mean() > _MOSTLY and scouted.likely.sum(axis=0).max() > _CLEAR_OVERALL
-    if not faint and neighbours.sums(scouted.sure).max() < _CLEAR / 2:
+    faint = np.bincount(neighbours.groups, (bare[cells] - _MOSTLY) / np.bincount(cells)[cells]) > 0
+    faint &= neighbours.totals(scouted.likely).max(axis=1) > _CLEAR_OVERALL
+    hinted = (neighbours.sums(scouted.sure) >= _CLEAR / 2).any(axis=1)[neighbours.windows()].any(axis=0)
+    suspect = faint | (neighbours.shares(hinted) > 0)
+    if not len(rows := np.flatnonzero(suspect[neighbours.groups])):
         return None
 
     shares, times = (each.ravel() for each in np.meshgrid(_SHARES, times))
-    logs, pixels = likelihood.of(shares, times), np.arange(len(samples))
-    sure, overall = neighbours.sums(logs.sure), logs.likely.sum(axis=0).argmax()
-    # Faint clutter shows in no window, but does in all of them together.
-    throughout = (
-        np.mean((neighbours.sums(logs.likely[:, [overall]]) if faint else sure[..., [overall]])[0] > 0)
-        > _MOSTLY
-    )
-    rows = np.flatnonzero(throughout | (sure.max(axis=(0, 2)) > _CLEAR))
-    if not len(rows):
+    coloured, models = _chosen(likelihood.of(rows, shares, times), neighbours.take(rows), faint[suspect])
+    if not len(rows := rows[coloured]):
         return None
-    # Of its windows, a pixel takes the one that best explains it as mere ground: the hardest test.
-    best = neighbours.sums(logs.likely).argmax(axis=2)
-    if throughout:
-        best = np.vstack([best, np.full(len(samples), overall)])
-    chosen = best[logs.as_ground[pixels, best].argmax(axis=0), pixels][rows]
     return Clutter(
-        rows, Whitening.of_clutter(days, shares[chosen], times[chosen], ground[rows], present[rows])
+        rows, Whitening.of_clutter(days, shares[models], times[models], ground[rows], samples[rows] != 0)
     )
 
 
-def _medians(values: Floats, cells: Integers) -> Floats:
-    """Return the median of each pixel's cell, (pixels, axes). The best fits to clutter scatter about it."""
-    sizes = np.bincount(cells)
-    middles = np.cumsum(sizes) - (sizes + 1) // 2
-    return np.asarray(np.column_stack([axis[np.lexsort((axis, cells))[middles]] for axis in values.T])[cells])
+def _chosen(logs: "_Logs", neighbours: Neighbours, faint: Flags) -> tuple[Integers, Integers]:
+    """Return the pixels whose clutter is clearly not white, and the model of each."""
+    groups, windows, pixels = neighbours.groups, neighbours.windows(), np.arange(len(logs.sure))
+    sure, likely = neighbours.sums(logs.sure), neighbours.sums(logs.likely)
+    overall = neighbours.totals(logs.likely).argmax(axis=1)[groups]
+    # Faint clutter shows in no window, but does in all of them together.
+    agreeing = np.where(faint[groups], likely[windows[0], overall], sure[windows[0], overall]) > 0
+    throughout = (neighbours.shares(agreeing) > _MOSTLY)[groups]
+    rows = pixels[throughout | (sure > _CLEAR).any(axis=1)[windows].any(axis=0)]
+    # Of its windows, a pixel takes the one that best explains it as mere ground: the hardest test.
+    best = likely.argmax(axis=1)[windows[:, rows]]
+    best = np.vstack([best, np.where(throughout[rows], overall[rows], best[0])])
+    return rows, best[logs.as_ground[rows, best].argmax(axis=0), np.arange(len(rows))]
 
 
 def _pooled_ground(samples: Complexes, kz: Floats, space: Space, days: Floats) -> Floats:
@@ -187,17 +197,19 @@ def _pooled_ground(samples: Complexes, kz: Floats, space: Space, days: Floats) -
     Faint clutter has its best fits anywhere, so their median tells nothing.
     """
     order = np.argsort(days, kind="stable")
-    pooled = np.einsum("pi,pi->i", samples[:, order[1:]], samples[:, order[:-1]].conj())
+    pooled = (samples.T @ samples.conj())[order[1:], order[:-1]]
     heights_m = np.linspace(space.bounds[0, 0], space.bounds[0, 1], 2 + int(12 * space.cells[0]))
-    beams = np.exp(-1j * np.outer(heights_m, np.diff(kz[len(kz) // 2, order]))) @ pooled
+    beams = unit_phasors(-np.outer(heights_m, np.diff(kz[len(kz) // 2, order])).astype(np.float32)) @ pooled
     place, best = np.zeros(space.axes), np.abs(beams).argmax()
     place[0] = heights_m[best]
-    if space.axes > 1 and (step := np.median(np.diff(space.rates[1, order]))):
-        place[1] = np.clip(np.angle(beams[best]) / step, *space.bounds[1])
+    if space.axes > 1 and (step := statistics.median(np.diff(space.rates[1, order]).tolist())):
+        place[1] = min(max(np.angle(beams[best]) / step, space.bounds[1, 0]), space.bounds[1, 1])
     return place
 
 
-def _kin(single: Fit, medians: Floats, space: Space, cells: Integers) -> tuple[Floats, Flags]:
+def _kin(
+    single: Fit, medians: Floats, scatter: Floats, space: Space, cells: Integers, groups: Integers
+) -> tuple[Floats, Flags]:
     """Return the log of the Occam factor of each pixel's scatterer as one of its cell's, and if it has kin.
 
     A cell has kin where most of its clear scatterers agree with the next one, as on ground that lasts
@@ -208,19 +220,14 @@ def _kin(single: Fit, medians: Floats, space: Space, cells: Integers) -> tuple[F
     clear = np.flatnonzero(single.misfit < space.images * np.exp(-_price(space) / space.images))
     allowed = 4 * (own[clear[1:]] + own[clear[:-1]]) + (_SMOOTH_CELLS * space.resolution) ** 2
     agree = (np.diff(positions[clear], axis=0) ** 2 < allowed).all(axis=1)
-    has_kin = np.bincount(cells[clear[1:]], agree - _KIN_SHARE, cells.max() + 1) > 1
-    offsets = np.abs(positions - medians)
-    among = np.maximum((1.48 * _medians(offsets, cells)) ** 2, own)
+    votes = (agree - _KIN_SHARE) * (np.diff(groups[clear]) == 0)
+    has_kin = np.bincount(cells[clear[1:]], votes, cells.max() + 1) > 1
+    offsets, among = positions - medians, np.maximum((1.48 * scatter) ** 2, own)
     return np.sum(np.log(among / own) + offsets**2 / among, axis=1) / 2, has_kin[cells]
 
 
 def _price(space: Space) -> float:
     return float(np.log(1 + 3 * space.cells).sum() + _PRICE)
-
-
-def _phasors(medians: Floats, kz: Floats, space: Space) -> Complexes:
-    phase = medians[:, :1] * kz + medians[:, 1:] @ space.rates[1:].astype(np.float32)
-    return unit_phasors(phase)
 
 
 class _Logs(NamedTuple):
@@ -250,86 +257,22 @@ class _Likelihood:
         fits: Sequence[Fit],
         kin: tuple[Floats, Flags],
     ) -> None:
-        sequence, self._price = np.argsort(days, kind="stable"), _price(space)
-        self._steps = np.diff(days[sequence], prepend=days.min())
-        self._present = np.ascontiguousarray(samples[:, sequence] != 0, np.float32)
-        self._kin_price, self._has_kin = (
-            np.minimum(kin[0], self._price).astype(np.float32)[:, None],
-            kin[1][:, None],
+        self._markov, self._price = MarkovLikelihood(samples, ground, days), _price(space)
+        self._kin_price, self._has_kin = np.minimum(kin[0], self._price).astype(np.float32), kin[1]
+        self._samples, self._fits, self._least_gain = samples, fits, np.exp(-self._price / space.images)
+
+    def of(self, rows: Integers, shares: Floats, times: Floats) -> _Logs:
+        """Return the likelihoods of some pixels under some models."""
+        models = np.append(shares, 0), np.append(times, 1)
+        bare, rest = (
+            self._markov.of(each, rows, *models) for each in (self._samples, self._fits[0].residual)
         )
-        everyone = np.arange(len(samples))
-        accounts = [(everyone, samples), (everyone, fits[0].residual)]
-        for below, fit in pairwise(fits):
-            accounts.append(
-                (
-                    np.flatnonzero(fit.misfit < below.misfit * np.exp(-self._price / space.images)),
-                    fit.residual,
-                )
-            )
-        self._accounts = [
-            (rows, np.ascontiguousarray((values[rows] * ground[rows].conj())[:, sequence]))
-            for rows, values in accounts
-        ]
-
-    def of(self, shares: Floats, times: Floats) -> _Logs:
-        """Return the likelihoods under some models."""
-        shares = np.append(shares, 0).astype(np.float32)
-        decays = np.exp(-self._steps / np.append(times, 1)[:, None]).astype(np.float32)
-        bare, rest, *more = (self._logs(*account, shares, decays) for account in self._accounts)
-        one = np.maximum(bare, rest - self._kin_price)
-        as_ground = np.where(self._has_kin, one, bare)
-        for order, (logs, (rows, _)) in enumerate(zip(more, self._accounts[2:], strict=True), 1):
-            rest[rows] = np.maximum(rest[rows], logs - order * self._price)
-        sure = np.maximum(bare, rest - self._kin_price)
-        likely = np.where(self._has_kin, sure, np.maximum(bare, rest - self._price))
+        kin_price, has_kin = self._kin_price[rows, None], self._has_kin[rows, None]
+        as_ground = np.maximum(bare, rest - np.where(has_kin, kin_price, np.float32(np.inf)))
+        for order, (below, fit) in enumerate(pairwise(self._fits), 1):
+            some = np.flatnonzero(fit.misfit[rows] < below.misfit[rows] * self._least_gain)
+            logs = self._markov.of(fit.residual, rows[some], *models)
+            rest[some] = np.maximum(rest[some], logs - order * self._price)
+        sure = np.maximum(bare, rest - kin_price)
+        likely = np.maximum(bare, rest - np.where(has_kin, kin_price, np.float32(self._price)))
         return _Logs(sure[:, :-1] - sure[:, -1:], likely[:, :-1] - likely[:, -1:], as_ground[:, :-1])
-
-    def _logs(self, rows: Integers, values: Complexes, shares: Floats, decays: Floats) -> Floats:
-        present = self._present[rows]
-        energy, determinant = np.empty((2, len(rows), len(shares)), np.float32)
-        _restricted(values, present, shares, decays, energy, determinant)
-        freedom = present.sum(axis=1, keepdims=True) - 1
-        return np.asarray(-freedom * np.log(np.maximum(energy, 1e-5)) - 64 * np.log(determinant))
-
-
-@subroutine
-def _root(value: Lanes) -> Lanes:
-    """Return the 64th root, in which a determinant of a thousand dates stays within single precision."""
-    for _ in range(6):
-        value = sqrt(value)
-    return value
-
-
-@kernel
-def _restricted(
-    values: Complexes, present: Floats, shares: Floats, decays: Floats, energy: Floats, determinant: Floats
-) -> None:
-    """Run each model's Kalman filter over the values and over a constant, which is then projected out."""
-    images = values.shape[1]
-    pixel, seen = complex_lanes(images), real_lanes(images)
-    for first in range(0, len(values), LANES):
-        for image in range(images):
-            pixel[image], seen[image] = load(values, first, (image,)), load(present, first, (image,))
-        for model in range(len(shares)):
-            share = shares[model]
-            estimate = cross = spread(0j)
-            level = total = weight = spread(0.0)
-            variance, product, part = spread(share), spread(1.0), spread(1.0)
-            for image in range(images):
-                decay = decays[model, image]
-                variance = mul_add(variance - share, decay * decay, share)
-                total_variance = variance + (1 - share)
-                precision = seen[image] / total_variance
-                innovation, constant = pixel[image] - estimate * decay, 1 - level * decay
-                total = mul_add(power(innovation), precision, total)
-                cross = mul_add(innovation, constant * precision, cross)
-                weight = mul_add(constant, constant * precision, weight)
-                part *= where(seen[image] > 0, total_variance, 1.0)
-                if image % 8 == 7 or image == images - 1:
-                    product, part = product * _root(part), spread(1.0)
-                gain = variance * precision
-                estimate = mul_add(innovation, gain, estimate * decay)
-                level = mul_add(constant, gain, level * decay)
-                variance -= variance * gain
-            store(energy, first, (model,), total - power(cross) / weight)
-            store(determinant, first, (model,), product * _root(weight))

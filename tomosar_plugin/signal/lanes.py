@@ -311,6 +311,18 @@ def exp(builder: Any, a: Parts) -> Parts:
     return builder.fmul(scale, _polynomial(builder, builder.fsub(x, whole), series)), None
 
 
+@_function(REAL)
+def log(builder: Any, a: Parts) -> Parts:
+    """Return the logarithm of a positive number, from its exponent and the series of the area tangent."""
+    integers = ir.VectorType(INDEX, LANES)
+    bits, shift = builder.bitcast(a[0], integers), ir.Constant(integers, [23] * LANES)
+    exponent = builder.ashr(builder.sub(bits, builder.bitcast(constant(0.75), integers)), shift)
+    rest = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), VECTOR)
+    x = builder.fdiv(builder.fsub(rest, constant(1.0)), builder.fadd(rest, constant(1.0)))
+    series = builder.fmul(x, _polynomial(builder, builder.fmul(x, x), [2 / n for n in (1, 3, 5, 7, 9)]))
+    return llvm(builder, "fmuladd", builder.sitofp(exponent, VECTOR), constant(math.log(2)), series), None
+
+
 _ALIGNMENT = 4 * LANES
 
 

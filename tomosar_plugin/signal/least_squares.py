@@ -66,27 +66,23 @@ class Fit(NamedTuple):
     coherence: Floats
 
     @classmethod
+    def empty(cls, pixels: int, order: int, space: Space) -> "Fit":
+        """Return room for the fits of some pixels."""
+        positions, variances = np.empty((2, pixels, order, space.axes), np.float32)
+        amplitudes, residual = (np.empty((pixels, size), np.complex64) for size in (order, space.images))
+        return cls(positions, variances, amplitudes, residual, *np.empty((3, pixels), np.float32))
+
+    @classmethod
     def missing(cls, pixels: int, order: int, space: Space) -> "Fit":
         """Return pixels that have no fit yet."""
-        return cls(
-            np.full((pixels, order, space.axes), np.nan, np.float32),
-            np.zeros((pixels, order, space.axes), np.float32),
-            np.zeros((pixels, order), np.complex64),
-            np.zeros((pixels, space.images), np.complex64),
-            np.full(pixels, np.nan, np.float32),
-            np.zeros(pixels, np.float32),
-            np.zeros(pixels, np.float32),
-        )
+        fit = cls.empty(pixels, order, space)
+        for field in fit:
+            field.fill(np.nan if field is fit.positions or field is fit.misfit else 0)
+        return fit
 
     def take(self, rows: Integers) -> "Fit":
         """Return the fits of some pixels."""
-        return Fit._make(field[rows] for field in self)
-
-    def replaced(self, rows: Integers, part: "Fit") -> "Fit":
-        """Return a copy with the fits of some pixels replaced."""
-        copy = Fit._make(field.copy() for field in self)
-        copy.put(rows, part)
-        return copy
+        return Fit._make(field.take(rows, axis=0) for field in self)
 
     def put(self, rows: Integers, part: "Fit") -> None:
         """Replace the fits of some pixels."""
@@ -113,7 +109,7 @@ def refine(
         whitening: What `samples` went through. The steering vectors go through it too.
     """
     pixels, _, order, _ = starts.shape
-    fit = Fit.missing(pixels, order, space)
+    fit = Fit.empty(pixels, order, space)
     limits = np.column_stack([space.bounds, _LONGEST_STEP_CELLS * space.resolution]).astype(np.float32)
     rates = np.ascontiguousarray(space.centred_rates, np.float32)
     _refine(samples, kz, rates, limits, np.ascontiguousarray(starts, np.float32), steps, whitening, fit)

@@ -33,6 +33,13 @@ def best_match(samples: Complexes, grid: Grid) -> Floats:
     return grid.positions[index.astype(np.intp)]
 
 
+def match_powers(samples: Complexes, grid: Grid) -> Floats:
+    """Return the squared inner product of each pixel with each atom, (pixels, atoms)."""
+    powers = np.empty((len(samples), grid.size), np.float32)
+    _match_powers(samples, grid.dictionary.projection, grid.dictionary.atoms, powers)
+    return powers
+
+
 def best_pair(samples: Complexes, grid: Grid) -> Floats:
     """Return the pair of heights, out of all, that explains most of each pixel, (pixels, 2, 1)."""
     atoms, index = grid.dictionary.atoms, np.empty((len(samples), 2), np.float32)
@@ -60,6 +67,17 @@ def inner(left: Lanes, right: Lanes) -> Lanes:
         by_real = mul_add(left[image].real, right[image], by_real)
         by_imag = mul_add(left[image].imag, right[image], by_imag)
     return mul_add(by_imag, -1j, by_real)
+
+
+@inlined
+def inner_pair(left: Lanes, one: Lanes, other: Lanes) -> tuple[Lanes, Lanes]:
+    """Return two such products at once, to fill the pipeline."""
+    real_a = imag_a = real_b = imag_b = spread(0j)
+    for image in range(len(left)):
+        real, imag = left[image].real, left[image].imag
+        real_a, imag_a = mul_add(real, one[image], real_a), mul_add(imag, one[image], imag_a)
+        real_b, imag_b = mul_add(real, other[image], real_b), mul_add(imag, other[image], imag_b)
+    return mul_add(imag_a, -1j, real_a), mul_add(imag_b, -1j, real_b)
 
 
 @inlined
@@ -110,6 +128,17 @@ def _best_atoms(samples: Complexes, projection: Complexes, atoms: Complexes, ind
     for first in range(0, len(samples), LANES):
         project(samples, first, projection, pixel, reduced)
         store(index, first, (), strongest_atom(atoms, reduced)[0])
+
+
+@kernel
+def _match_powers(samples: Complexes, projection: Complexes, atoms: Complexes, powers: Floats) -> None:
+    pixel, reduced = complex_lanes(samples.shape[1]), complex_lanes(len(projection))
+    matches = complex_lanes(len(atoms))
+    for first in range(0, len(samples), LANES):
+        project(samples, first, projection, pixel, reduced)
+        correlate(atoms, ZERO, len(atoms), reduced, matches)
+        for atom in range(len(atoms)):
+            store(powers, first, (atom,), power(matches[atom]))
 
 
 @kernel

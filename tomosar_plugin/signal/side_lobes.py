@@ -105,18 +105,17 @@ def doubt(
     variances, (offsets, powers) = np.zeros(fit.positions.shape), lobes
     weakest = np.abs(fit.amplitudes).min(axis=1) ** 2 * space.images / noise_power
     rows = np.flatnonzero(weakest * (1 - powers.max(initial=-np.inf)) < _SURE)
-    if not len(rows):
+    if not len(rows) or not len(offsets):
         return variances
-    samples, kz, fit, whitening = samples[rows], kz[rows], fit.take(rows), whitening.take(rows)
-    total = np.ones(len(rows))
-    for start in _moved(space, fit.positions, offsets):
-        rival = refine(samples, kz, space, start[:, None], _RIVAL_STEPS, whitening)
-        apart = np.nan_to_num(rival.positions - fit.positions)
-        weight = np.exp(np.minimum((fit.misfit - rival.misfit) / noise_power[rows], 10))
-        weight *= _cells(space, apart).max(axis=1) > _SAME_LOBE_CELLS
-        variances[rows] += weight[:, None, None] * apart**2
-        total += weight
-    variances[rows] /= total[:, None, None]
+    starts = np.stack(list(_moved(space, fit.positions[rows], offsets)), axis=1)
+    among, lobe = np.nonzero(np.isfinite(starts).all(axis=(2, 3)))
+    at = rows[among]
+    rival = refine(samples[at], kz[at], space, starts[among, lobe, None], _RIVAL_STEPS, whitening.take(at))
+    apart = np.nan_to_num(rival.positions - fit.positions[at])
+    weight = np.exp(np.minimum((fit.misfit[at] - rival.misfit) / noise_power[at], 10))
+    weight *= _cells(space, apart).max(axis=1) > _SAME_LOBE_CELLS
+    total = 1 + np.bincount(at, weight)[at]
+    np.add.at(variances, at, (weight / total)[:, None, None] * apart**2)
     return variances
 
 

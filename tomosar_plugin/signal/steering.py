@@ -54,6 +54,13 @@ class Space:
         """Return the samples of unit scatterers at `positions` (..., axes), as (..., images)."""
         return np.asarray(np.exp(1j * (positions @ self.centred_rates)))
 
+    def own_steering(self, positions: Floats, kz: Floats) -> Complexes:
+        """Return the same in single precision, for each pixel's own `kz`, broadcast against the result."""
+        phase = positions[..., :1].astype(np.float32) * kz
+        for axis, rates in enumerate(self.centred_rates[1:].astype(np.float32), 1):
+            phase += positions[..., axis, None].astype(np.float32) * rates
+        return unit_phasors(phase)
+
     def freedom(self, order: int) -> float:
         """Return the complex degrees of freedom left after fitting `order` scatterers."""
         return self.images - order * (1 + self.axes / 2)
@@ -150,3 +157,11 @@ def unit_power(samples: Complexes) -> tuple[Complexes, Floats]:
     with np.errstate(all="ignore"):
         scaled = parts * (power[:, None] ** -0.5).astype(parts.dtype)
     return scaled.astype(np.float32, copy=False).view(np.complex64), power
+
+
+def amplitude_dispersion(samples: Complexes) -> tuple[Floats, Floats]:
+    """Return the standard deviation of each pixel's amplitudes over their mean, and that mean."""
+    powers = np.square(samples.real) + np.square(samples.imag)
+    power, mean = (np.einsum("pi->p", each) / samples.shape[1] for each in (powers, np.sqrt(powers)))
+    with np.errstate(all="ignore"):
+        return np.sqrt(np.maximum(power / mean**2 - 1, 0)), mean

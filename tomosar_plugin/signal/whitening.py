@@ -15,8 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
-from tomosar_plugin.signal.kernel import allocator, subroutine
-from tomosar_plugin.signal.lanes import Lanes, complex_lanes, load, mul_add, real_lanes, spread
+from tomosar_plugin.signal.kernel import allocator, kernel, subroutine
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    Lanes,
+    complex_lanes,
+    conj,
+    exp,
+    load,
+    mul_add,
+    power,
+    real_lanes,
+    spread,
+    sqrt,
+    store,
+)
 
 
 class Whitening(NamedTuple):
@@ -58,44 +71,36 @@ class Whitening(NamedTuple):
             present: Which dates each pixel has, (pixels, images).
         """
         sequence = np.argsort(days, kind="stable")
-        before = np.empty_like(sequence)
-        before[sequence] = np.roll(sequence, 1)
-        decay = np.exp(-np.abs(days - days[before]) / time_days[:, None])
         scale, gain = np.empty((2, *present.shape), np.float32)
-        variance = share
-        for image in sequence:
-            variance = share + decay[:, image] ** 2 * (variance - share)
-            precision = present[:, image] / (variance + 1 - share)
-            scale[:, image], gain[:, image] = np.sqrt(precision), variance * precision
-            variance = variance * (1 - variance * precision)
-        scale /= np.sqrt(present.mean(axis=1, keepdims=True))
-        carry = decay * phasors * phasors[:, before].conj()
-        return cls(sequence, scale, gain, np.ascontiguousarray(carry, np.complex64))
+        whitening = cls(sequence, scale, gain, np.empty(present.shape, np.complex64))
+        steps, models = np.diff(days[sequence], prepend=days.min()), np.column_stack([share, time_days])
+        grounds = np.ascontiguousarray(phasors, np.complex64)
+        _design(
+            steps.astype(float), models.astype(np.float32), grounds, present.astype(np.float32), whitening
+        )
+        return whitening
 
     def take(self, rows: Integers) -> "Whitening":
         """Return the filters of some pixels."""
         if not len(self.scale):
             return self
-        return Whitening(self.sequence, self.scale[rows], self.gain[rows], self.carry[rows])
+        return Whitening._make([self.sequence, *(each.take(rows, axis=0) for each in self[1:])])
 
     def apply(self, samples: Complexes) -> Complexes:
-        """Return the whitened samples, (..., pixels, images)."""
+        """Return the whitened samples, (pixels, images)."""
         if not len(self.scale):
             return samples
-        white, estimate = np.empty_like(samples), np.zeros_like(samples[..., 0])
-        for image in self.sequence:
-            estimate *= self.carry[:, image]
-            innovation = samples[..., image] - estimate
-            white[..., image] = innovation * self.scale[:, image]
-            estimate += innovation * self.gain[:, image]
+        white = np.empty(samples.shape, np.complex64)
+        _apply(np.ascontiguousarray(samples, np.complex64), self, white)
         return white
 
     @property
     def log_determinant(self) -> Floats:
         """That of each pixel's covariance, over the dates that it has."""
-        present = self.scale > 0
-        precision = self.scale**2 * present.mean(axis=1, keepdims=True)
-        return np.asarray(-np.log(np.where(present, precision, 1)).sum(axis=1))
+        lacking = self.scale == 0
+        dates = lacking.shape[1] - np.count_nonzero(lacking, axis=1)
+        logs = np.einsum("pi->p", np.log(self.scale + lacking))
+        return np.asarray(-2 * logs - dates * np.log(dates / lacking.shape[1]))
 
 
 _NONE = np.empty((0, 0), np.float32)
@@ -136,3 +141,35 @@ def whiten(block: Filter, values: Lanes) -> None:
         innovation = values[image] - estimate
         values[image] = innovation * block.scale[image]
         estimate = mul_add(block.gain[image], innovation, estimate)
+
+
+@kernel
+def _design(steps: Floats, models: Floats, phasors: Complexes, present: Floats, whitening: Whitening) -> None:
+    """`steps` are the days since the date before, and `models` each pixel's share and time."""
+    seen = real_lanes(len(steps))
+    for first in range(0, len(models), LANES):
+        share, rate, dates = load(models, first, (0,)), -1 / load(models, first, (1,)), spread(0.0)
+        for image in range(len(steps)):
+            seen[image] = load(present, first, (image,))
+            dates += seen[image]
+        variance, before = share, load(phasors, first, (whitening.sequence[-1],))
+        for date, image in enumerate(whitening.sequence):
+            decay, ground = exp(rate * steps[date]), load(phasors, first, (image,))
+            variance = mul_add(power(decay), variance - share, share)
+            precision = seen[image] / (variance + 1 - share)
+            store(whitening.scale, first, (image,), sqrt(precision * len(steps) / dates))
+            store(whitening.gain, first, (image,), variance * precision)
+            store(whitening.carry, first, (image,), ground * conj(before) * decay)
+            variance, before = variance * (1 - variance * precision), ground
+
+
+@kernel
+def _apply(samples: Complexes, whitening: Whitening, white: Complexes) -> None:
+    block, values = new_filter(whitening), complex_lanes(samples.shape[1])
+    for first in range(0, len(samples), LANES):
+        load_filter(block, whitening, first)
+        for image in range(len(values)):
+            values[image] = load(samples, first, (image,))
+        whiten(block, values)
+        for image in range(len(values)):
+            store(white, first, (image,), values[image])

@@ -46,25 +46,18 @@ def amplitude_change(amplitudes: ArrayLike, false_alarm: float = 0.01) -> Amplit
     if (splits := len(held) - 2 * SHORTEST_SIDE + 1) < 1:
         raise InputError(f"A step needs {2 * SHORTEST_SIDE} dates with data, and there are {len(held)}.")
     power = np.abs(values[held].astype(complex)) ** 2
-    split = int(power_steps(power[:, None]).argmax()) + 1
+    split = _likeliest_split(power)
     ratio = power[split:].mean() / power[:split].mean()
     before, after = 2 * split, 2 * (len(held) - split)
     chance = 2 * splits * min(fdtr(after, before, ratio), fdtr(before, after, 1 / ratio))
     return AmplitudeChange(int(held[split]), float(10 * np.log10(ratio))) if chance < false_alarm else None
 
 
-def power_steps(power: Floats) -> Floats:
-    """Return the log-likelihood ratio of a step after each date but the last, from (dates, pixels) powers."""
-    tiny, so_far = np.finfo(power.dtype).tiny, np.tri(len(power), dtype=power.dtype)
-    dates, rising, falling = (
-        so_far @ (power > 0).astype(power.dtype),
-        so_far @ power,
-        (1 - so_far[:-1]) @ power,
+def _likeliest_split(power: Floats) -> int:
+    """Return how many dates lie before the step that has the highest likelihood."""
+    before = np.arange(SHORTEST_SIDE, len(power) - SHORTEST_SIDE + 1)
+    after, tiny = len(power) - before, np.finfo(float).tiny
+    earlier, later = np.cumsum(power)[before - 1], np.cumsum(power[::-1])[after - 1]
+    return int(
+        before[np.argmin(before * np.log(earlier / before + tiny) + after * np.log(later / after + tiny))]
     )
-
-    def cost(energy: Floats, count: Floats) -> Floats:
-        return np.asarray(count * np.log(energy / np.maximum(count, 1) + tiny))
-
-    before, after = dates[:-1], dates[-1] - dates[:-1]
-    gain = cost(rising[-1], dates[-1]) - cost(rising[:-1], before) - cost(falling, after)
-    return np.asarray(gain * (np.minimum(before, after) >= SHORTEST_SIDE))

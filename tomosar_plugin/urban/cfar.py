@@ -13,6 +13,7 @@ import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.signal.kernel import kernel
 from tomosar_plugin.signal.least_squares import Fit
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space, unit_power
@@ -53,14 +54,36 @@ class Thresholds:
             grade: Of each pixel's noise prior.
             allowance: Is added to every threshold.
         """
-        limits = np.empty_like(scores.cost[1:])
-        for each in np.flatnonzero(np.bincount(grade)):
-            chosen = grade == each
-            for order, curve in enumerate(zip(self.strengths[each], self.values[each], strict=True)):
-                limits[order, chosen] = np.interp(scores.strength[order, chosen], *curve)
-        limits += allowance
-        passed = _gains(scores.cost, limits) > limits
-        return np.asarray(np.cumprod(passed, axis=0).sum(axis=0))
+        counts, allowances = np.empty(len(grade), np.intp), np.zeros(len(grade)) + allowance
+        tables = np.ascontiguousarray(self.strengths), np.ascontiguousarray(self.values)
+        _count(scores.cost, scores.strength, grade, allowances, *tables, counts)
+        return counts
+
+
+@kernel
+def _count(
+    cost: Floats,
+    strength: Floats,
+    grade: Integers,
+    allowance: Floats,
+    knots: Floats,
+    values: Floats,
+    counts: Integers,
+) -> None:
+    """Go down through the orders as `_gains` does, and keep the lowest that fails its threshold."""
+    for pixel in range(len(counts)):
+        each, count, beyond = grade[pixel], len(cost) - 1, 0.0
+        for order in range(len(cost) - 2, -1, -1):
+            knot, at = 1, strength[order, pixel]
+            while knot < knots.shape[2] - 1 and knots[each, order, knot] < at:
+                knot += 1
+            low, high = knots[each, order, knot - 1], knots[each, order, knot]
+            share = 0.0 if at <= low else 1.0 if at >= high else (at - low) / (high - low)
+            limit = (1 - share) * values[each, order, knot - 1] + share * values[each, order, knot]
+            beyond += cost[order, pixel] - cost[order + 1, pixel] - limit - allowance[pixel]
+            if not beyond > 0:
+                count, beyond = order, 0.0
+        counts[pixel] = count
 
 
 class Standing(NamedTuple):

@@ -10,6 +10,7 @@ from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.scatterers import Scatterers, std_name
 from tomosar_plugin.records.search import Detection
 from tomosar_plugin.signal.clutter import Clutter, Neighbours, estimate_clutter
+from tomosar_plugin.signal.groups import group_quantiles, renumbered
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.side_lobes import doubt
 from tomosar_plugin.signal.steering import Space, unit_power
@@ -17,7 +18,7 @@ from tomosar_plugin.signal.whitening import WHITE, Whitening
 from tomosar_plugin.urban.cfar import Thresholds
 from tomosar_plugin.urban.glrt import KNOWN, LEAST_NOISE, Misfits, NoisePrior, Scores, at_order, score
 from tomosar_plugin.urban.kz_groups import GroupFitter
-from tomosar_plugin.urban.noise import group_quantiles, neighbourhood_prior
+from tomosar_plugin.urban.noise import neighbourhood_prior
 from tomosar_plugin.urban.orders import OrderFitter
 
 
@@ -36,10 +37,11 @@ class Detector(Protocol):
         Args:
             samples: (pixels, images), zero on the dates that a pixel lacks.
             kz: In rad/m, (pixels, images).
-            neighbourhoods: A label for each pixel. Pixels with one label may share their noise estimate,
-                and depend on no others. If None, each pixel stands alone.
-            shape: The rows and columns of the image that the pixels make, if they make one. Clutter is then
-                estimated in small windows of it, and otherwise in each neighbourhood.
+            neighbourhoods: A label for each pixel. Pixels with one label may share their noise estimate.
+                If None, each pixel stands alone.
+            shape: The rows and columns of the image that each neighbourhood makes, if these follow each other
+                as images. Clutter is then estimated in small windows, and no image depends on another.
+                Otherwise it is estimated in each neighbourhood, and faint clutter in all of them together.
         """
 
 
@@ -64,20 +66,21 @@ class _Pixels(NamedTuple):
             return self.known
         if self.groups is None:
             return np.zeros(len(own))
-        return group_quantiles(own * self.scale, self.groups, 0.4)[self.groups] / self.scale
+        return np.asarray(group_quantiles(own * self.scale, self.groups, 0.4)[0, self.groups] / self.scale)
 
 
 class _Test(NamedTuple):
     """The outcome of the test on some pixels."""
 
     pixels: _Pixels
+    fits: Sequence[Fit]
     estimates: Sequence[Fit]
     scores: Scores
     counts: Integers
 
     def cost(self, rows: Integers, count: Integers) -> Floats:
         """Return the negative log-likelihood of some pixels' fits, to compare models of their clutter."""
-        misfit = np.array([fit.misfit[rows] for fit in self.estimates])[count - 1, np.arange(len(rows))]
+        misfit = np.array([fit.misfit[rows] for fit in self.fits])[count - 1, np.arange(len(rows))]
         dates = self.pixels.samples.shape[1] - self.pixels.lacking[rows]
         return np.asarray(dates * np.log(misfit * self.pixels.scale[rows] + 1e-30))
 
@@ -126,7 +129,7 @@ class GlrtDetector:
         scores: Scores,
         whitening: Whitening = WHITE,
     ) -> tuple[Sequence[Fit], Scores]:
-        """Return the estimates, and the scores by which the order is chosen: those of the best fits."""
+        """Return the fits at the places to report, and the scores by which the order is chosen."""
         return fits, scores
 
     def detect(
@@ -138,41 +141,60 @@ class GlrtDetector:
     ) -> Scatterers:
         """Test against white clutter, then against the neighbours' where that decorrelates over time."""
         found = Scatterers.none(len(samples), self.detection.max_scatterers, self.axes)
-        valid = np.flatnonzero(self._usable(samples))
-        if not len(valid):
-            return found
-        samples, kz = samples[valid], np.ascontiguousarray(kz[valid], np.float32)
-        groups = None if neighbourhoods is None else neighbourhoods[valid]
-        pixels = self._pixels(samples, kz, Whitening.of_gaps(samples != 0), groups)
+        dates = np.count_nonzero(samples, axis=1)
+        valid = np.flatnonzero(self._usable(samples, dates))
+        gappy = dates[valid] < self.space.images
+        if neighbourhoods is not None:
+            valid = valid[order := np.argsort(neighbourhoods[valid], kind="stable")]
+            groups = renumbered(neighbourhoods[valid])
+            gappy = np.bincount(groups, gappy[order])[groups] > 0
+        # Pixels with gaps need a filter, which rounds otherwise. So it is kept from other neighbourhoods.
+        for rows in (valid[~gappy], valid[gappy]):
+            if len(rows):
+                self._detect(samples[rows], kz[rows], rows, neighbourhoods, shape, found)
+        return found
+
+    def _detect(
+        self,
+        samples: Complexes,
+        kz: Floats,
+        rows: Integers,
+        neighbourhoods: Integers | None,
+        shape: tuple[int, int] | None,
+        found: Scatterers,
+    ) -> None:
+        kz, labels = (
+            np.ascontiguousarray(kz, np.float32),
+            None if neighbourhoods is None else neighbourhoods[rows],
+        )
+        pixels = self._pixels(samples, kz, Whitening.of_gaps(samples != 0), labels)
         fits, log_scale = self._fit(pixels)
         white = self._test(pixels, fits, log_scale)
         if self.days is not None and pixels.groups is not None and (white.counts > self._spared).any():
-            neighbours = Neighbours.in_image(valid, shape) if shape else Neighbours.in_groups(pixels.groups)
+            neighbours = Neighbours(0 * rows, pixels.groups, None)
+            if shape:
+                neighbours = Neighbours(pixels.groups, rows % (shape[0] * shape[1]), shape)
             if clutter := estimate_clutter(pixels.samples, kz, self.space, self.days, fits, neighbours):
-                rows, coloured = clutter.rows, self._retest(samples, white, fits, log_scale, clutter)
-                self._report(coloured, valid[rows], found)
-        self._report(white, valid, found)
-        return found
+                coloured = self._retest(samples, white, log_scale, clutter)
+                self._report(coloured, rows[clutter.rows], found)
+                self._mend_coherence(coloured, pixels, clutter.rows, rows, found)
+        self._report(white, rows, found)
 
     @property
     def _spared(self) -> int:
         """Without motion, a first scatterer that is only clutter still has the right height: the ground's."""
         return int(self.space.axes == 1)
 
-    def _usable(self, samples: Complexes) -> Flags:
-        scaled, power = unit_power(samples)
-        images = self.space.images
+    def _usable(self, samples: Complexes, dates: Integers) -> Flags:
+        scaled, images = unit_power(samples)[0].view(np.float32), self.space.images
         fewest = min(images, max(images / 2, 2 + self.space.axes + _SPARE_IMAGES))
-        dates = np.count_nonzero(samples, axis=1)
-        return np.asarray(
-            (power > 0) & np.isfinite(power) & np.isfinite(scaled).all(axis=1) & (dates >= fewest)
-        )
+        return np.asarray((abs(np.einsum("pi,pi->p", scaled, scaled) / images - 1) < 0.5) & (dates >= fewest))
 
     def _pixels(
         self, samples: Complexes, kz: Floats, whitening: Whitening, labels: Integers | None
     ) -> _Pixels:
         scaled, power = unit_power(whitening.apply(samples))
-        groups = None if labels is None else np.unique(labels, return_inverse=True)[1]
+        groups = None if labels is None else renumbered(labels)
         given, lacking = self.detection.noise_power, np.sum(samples == 0, axis=1)
         return _Pixels(
             scaled, kz, whitening, lacking, power, groups, None if given is None else given / power
@@ -209,11 +231,9 @@ class GlrtDetector:
         estimates, scores = self.weigh(pixels.samples, pixels.kz, self.space, fits, scores, pixels.whitening)
         # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
         count = self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
-        return _Test(pixels, estimates, scores, count)
+        return _Test(pixels, fits, estimates, scores, count)
 
-    def _retest(
-        self, samples: Complexes, white: _Test, fits: Sequence[Fit], log_scale: Floats, clutter: Clutter
-    ) -> _Test:
+    def _retest(self, samples: Complexes, white: _Test, log_scale: Floats, clutter: Clutter) -> _Test:
         """Test the scatterers of some pixels again, whitened, and take those that fail out of `white`.
 
         A bright scatterer's own phase errors can outweigh the clutter. So a pixel's scatterers stay in
@@ -223,20 +243,24 @@ class GlrtDetector:
         labels = None if plain.groups is None else plain.groups[rows]
         pixels, most = self._pixels(samples[rows], plain.kz[rows], whitening, labels), white.counts[rows]
         fits = self.orders.whitened(
-            pixels.samples, pixels.kz, [fit.take(rows) for fit in fits], most, whitening
+            pixels.samples, pixels.kz, [fit.positions[rows] for fit in white.fits], most, whitening
         )
         test = self._test(pixels, fits, log_scale[rows])
         count, own = np.maximum(test.counts, np.minimum(most, self._spared)), np.arange(len(rows))
         moved = test.cost(own, count) + whitening.log_determinant < white.cost(rows, count)
         moved &= most > self._spared
         test.counts[:], white.counts[rows] = count * moved, count * ~moved
-        for order, fit in enumerate(test.estimates, 1):  # Temporal coherence is that of the plain phases.
-            some = np.flatnonzero(test.counts == order)
-            at = rows[some]
-            starts = fit.positions[some, None]
-            again = refine(plain.samples[at], plain.kz[at], self.space, starts, 0, plain.whitening.take(at))
-            fit.coherence[some] = again.coherence
         return test
+
+    def _mend_coherence(
+        self, coloured: _Test, plain: _Pixels, among: Integers, rows: Integers, found: Scatterers
+    ) -> None:
+        """Temporal coherence is that of the plain phases. `among` are the retested of the `plain` pixels."""
+        for order in range(1, self.orders.most + 1):
+            at = among[coloured.counts == order]
+            starts = np.stack([getattr(found, axis)[rows[at], None, :order] for axis in self.axes], axis=3)
+            again = refine(plain.samples[at], plain.kz[at], self.space, starts, 0, plain.whitening.take(at))
+            found.coherence[rows[at]] = again.coherence
 
     def _report(self, test: _Test, rows: Integers, found: Scatterers) -> None:
         """Enter the scatterers of a test's pixels, which are `rows` of `found`, from the top down."""
@@ -245,6 +269,8 @@ class GlrtDetector:
             chosen = np.flatnonzero(test.counts == order)
             fit, fit_noise = estimates.take(chosen), test.scores.fit_noise[order, chosen]
             samples, kz, whitening = pixels.samples[chosen], pixels.kz[chosen], pixels.whitening.take(chosen)
+            if self.averages:
+                fit = self._at_means(samples, kz, whitening, fit, test.fits[order - 1].take(chosen))
             variances = fit.variances * fit_noise[:, None, None]
             variances += doubt(samples, kz, self.space, fit, fit_noise, self.orders.lobes, whitening)
             ranked = np.arange(len(chosen))[:, None], np.argsort(-fit.positions[..., 0], axis=1)
@@ -256,3 +282,11 @@ class GlrtDetector:
             found.amplitude[into] = size * np.sqrt(pixels.scale[chosen, None])
             found.snr_db[into] = 10 * np.log10(size**2 / test.scores.noise_power[order, chosen, None] + 1e-30)
             found.count[rows[chosen]], found.coherence[rows[chosen]] = order, fit.coherence
+
+    def _at_means(self, samples: Complexes, kz: Floats, whitening: Whitening, means: Fit, best: Fit) -> Fit:
+        """Fit the amplitudes at the mean places. Where those are too close for that, the best fit stays."""
+        fit = refine(samples, kz, self.space, means.positions[:, None], 0, whitening)
+        fit.variances[..., 0] = means.variances[..., 0]
+        unfit = np.flatnonzero(~np.isfinite(fit.misfit))
+        fit.put(unfit, best.take(unfit))
+        return fit

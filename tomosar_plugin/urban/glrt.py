@@ -1,11 +1,13 @@
 """The statistic of the generalised likelihood ratio test (GLRT): how well each order explains a pixel."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from tomosar_plugin.records.arrays import Flags, Floats, Integers
+from tomosar_plugin.signal.kernel import ZERO, kernel, subroutine
 from tomosar_plugin.signal.least_squares import Fit
 from tomosar_plugin.signal.steering import Space
 
@@ -17,7 +19,7 @@ LEAST_NOISE = 1e-7
 """Single precision fits no closer than this share of a pixel's power."""
 NO_FIT = 1e10
 """What an order costs, beyond order 0, where it has no fit."""
-_MOST_PHASE_NOISE = np.radians(15)
+_MOST_PHASE_NOISE = math.radians(15)
 
 
 class NoisePrior(NamedTuple):
@@ -44,7 +46,7 @@ class Misfits(NamedTuple):
         total: (orders + 1, pixels). Not finite where the order has no fit.
         phase: The part in quadrature with the model, which phase errors could have caused.
         freedom: Its complex degrees of freedom, (orders + 1, pixels) or (orders + 1, 1).
-        lacking: How many of the stack's images each pixel lacks.
+        lacking: How many of the stack's images each pixel lacks, (pixels,) or (1,).
     """
 
     total: Floats
@@ -91,36 +93,58 @@ def score(misfits: Misfits, prior: NoisePrior) -> Scores:
     Calibration leaves small phase errors, and in a bright pixel they outweigh the noise and would pass
     for another scatterer. So the variance in quadrature with the model is fitted too, up to a bound.
     """
-    images, weight = misfits.freedom[0], WEIGHTS[prior.grade]
-    fitted = np.isfinite(misfits.total)
-    total = np.where(fitted, misfits.total, images)
-    believed, radial = weight * prior.power, np.maximum(total - misfits.phase, 0.01 * LEAST_NOISE)
-    signal = np.maximum(1 - total / images, 0) + LEAST_NOISE
-    radial_noise = (believed + radial) / (weight + images / 2)
-    snr = signal / radial_noise
-    excess = np.clip(2 * misfits.phase / (images * radial_noise), 1, 1 + 2 * snr * _MOST_PHASE_NOISE**2)
+    values = np.empty((5, *misfits.total.shape))
+    _score(misfits, WEIGHTS[prior.grade], np.ascontiguousarray(prior.power, float), values)
+    return Scores(values[0], values[1], values[2], values[3], ~np.isnan(misfits.total), values[4])
+
+
+@subroutine
+def _standing(
+    misfits: Misfits, order: int, pixel: int, weight: float, power: float
+) -> tuple[float, float, float, float, float]:
+    """Return one order's cost, strength, noise power, own noise power and fit noise."""
+    column = min(pixel, len(misfits.lacking) - 1)
+    images, freedom, lacking = (
+        misfits.freedom[0, column],
+        misfits.freedom[order, column],
+        misfits.lacking[column],
+    )
+    total, phase = misfits.total[order, pixel], misfits.phase[order, pixel]
+    total = total if math.isfinite(total) else images
+    believed, radial = weight * power, max(total - phase, 0.01 * LEAST_NOISE)
+    signal = max(1 - total / images, 0) + LEAST_NOISE
+    precision = (weight + images / 2) / (believed + radial)
+    snr = signal * precision
+    excess = min(max(2 * phase * precision / images, 1), 1 + 2 * snr * _MOST_PHASE_NOISE**2)
     # A phase error also shortens the sample along the model, by half its square.
     radial_excess = 1 + (excess - 1) ** 2 / (4 * snr)
-    energy = radial / radial_excess + misfits.phase / excess
+    energy = radial / radial_excess + phase / excess
     # One more scatterer could absorb a few of the phase errors, and must gain nothing by those.
-    unabsorbed = np.maximum(images / 2 - (images - misfits.freedom[1]) - 0.5, 0.5)
+    unabsorbed = max(misfits.freedom[1, column] - images / 2 - 0.5, 0.5)
     # The thresholds are those of the whole stack. With fewer dates, this keeps the tail of the gains theirs.
-    spare = weight + misfits.freedom[-1]
-    exponent = (weight + images + misfits.lacking) * (spare / (spare + misfits.lacking))
-    cost = exponent * np.log(believed + energy) + unabsorbed * np.log(excess * radial_excess)
+    spare = weight + misfits.freedom[-1, column]
+    exponent = (weight + images + lacking) * (spare / (spare + lacking))
+    cost = exponent * math.log(believed + energy) + unabsorbed * math.log(excess * radial_excess)
     # Only phase errors beyond chance are kept out of the noise estimate, which would else be biased.
-    beyond_chance = excess > 1 + 4 * np.sqrt(4 / misfits.freedom)
-    energy = np.where(beyond_chance, energy, total)
-    noise_power = (believed + energy) / (weight + misfits.freedom)
-    excess = np.where(beyond_chance, excess, 1)
-    return Scores(
-        np.where(fitted, cost, cost[0] + NO_FIT),
-        np.log(images * signal / (noise_power * excess)),
-        noise_power,
-        energy / misfits.freedom,
-        ~np.isnan(misfits.total),
-        noise_power * excess * (1 + misfits.lacking / images),
-    )
+    if (excess - 1) ** 2 * freedom <= 64:
+        energy, excess = total, 1.0
+    noise = (believed + energy) / (weight + freedom)
+    strength = math.log(images * signal / (noise * excess))
+    return cost, strength, noise, energy / freedom, noise * excess * (1 + lacking / images)
+
+
+@kernel
+def _score(misfits: Misfits, weights: Floats, powers: Floats, values: Floats) -> None:
+    for pixel in range(len(weights)):
+        empty = _standing(misfits, ZERO, pixel, weights[pixel], powers[pixel])
+        for order in range(len(misfits.total)):
+            total, standing = misfits.total[order, pixel], empty
+            if order and not math.isnan(total):
+                standing = _standing(misfits, order, pixel, weights[pixel], powers[pixel])
+            for index in range(5):
+                values[index, order, pixel] = standing[index]
+            if not math.isfinite(total):
+                values[0, order, pixel] = empty[0] + NO_FIT
 
 
 def at_order(values: Floats, count: Integers) -> Floats:

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
-from tomosar_plugin.records.scatterers import Scatterers, std_name
-from tomosar_plugin.signal.steering import Space, unit_phasors, unit_power
+from tomosar_plugin.records.scatterers import Scatterers, rows_of, std_name
+from tomosar_plugin.signal.steering import Space, amplitude_dispersion, unit_phasors, unit_power
 from tomosar_plugin.signal.unwrapping import unwrapped_in_time
 from tomosar_plugin.urban.detector import GlrtDetector
 
@@ -54,14 +54,14 @@ class _History(NamedTuple):
 def with_own_histories(
     detector: GlrtDetector, found: Scatterers, samples: Complexes, kz: Floats, shape: tuple[int, int]
 ) -> Scatterers:
-    """Return a block's scatterers, with those that move in a way of their own fitted anew.
+    """Return some blocks' scatterers, with those that move in a way of their own fitted anew.
 
     Args:
         detector: The method.
-        found: What it found in the block. It is changed.
-        samples: The block's pixels, row by row, (pixels, images).
+        found: What it found in them. It is changed.
+        samples: The pixels, block by block and row by row, (pixels, images).
         kz: In the same shape.
-        shape: The block's rows and columns.
+        shape: The rows and columns of each block.
     """
     days, space = detector.days, detector.space
     if (
@@ -70,30 +70,40 @@ def with_own_histories(
         or len(np.unique(days)) < max(_FEWEST_DATES, len(days))
     ):
         return found
-    amplitudes = np.abs(samples)
+    dispersion, mean = amplitude_dispersion(samples)
     with np.errstate(all="ignore"):
-        dispersion = np.sqrt(np.maximum(np.mean(amplitudes**2, axis=1) / amplitudes.mean(axis=1) ** 2 - 1, 0))
-        loss = 1 - np.nan_to_num(np.fmax.reduce(found.amplitude, axis=1)) / amplitudes.mean(axis=1)
-    odd = np.flatnonzero((dispersion < _STEADY) & (loss > _WORSE * dispersion**2 / 2 + _LEAST_LOSS))
-    odd = odd[np.argsort(dispersion[odd], kind="stable")]
-    if not len(odd) or (len(odd) < _FEWEST_IN_GROUP and dispersion[odd[0]] > _STEADY_ALONE):
-        return found
-    block = _Block(space, days, np.nan_to_num(unit_power(samples)[0]), kz, np.indices(shape).reshape(2, -1).T)
-    for _ in range(_MOST_SEEDS):
-        if not len(odd):
-            break
-        history = block.history(odd, alone=bool(dispersion[odd[0]] < _STEADY_ALONE))
-        if history:
-            _enter(detector, found, block, history, np.sqrt(np.mean(amplitudes**2, axis=1)))
-        odd = odd[1:][~np.isin(odd[1:], history.pixels if history else [])]
+        loss = 1 - np.nan_to_num(np.fmax.reduce(found.amplitude.T)) / mean
+    poor = (dispersion < _STEADY) & (loss > _WORSE * dispersion**2 / 2 + _LEAST_LOSS)
+    places = np.indices(shape).reshape(2, -1).T
+    for first in range(0, len(samples), len(places)):
+        rows = slice(first, first + len(places))
+        odd, own = np.flatnonzero(poor[rows]), dispersion[rows]
+        if len(odd) >= _FEWEST_IN_GROUP or (own[odd] < _STEADY_ALONE).any():
+            block = _Block(space, days, samples[rows], kz[rows], places)
+            _follow(detector, rows_of(found, rows), block, odd[np.argsort(own[odd], kind="stable")], own)
     return found
+
+
+def _follow(
+    detector: GlrtDetector, found: Scatterers, block: "_Block", odd: Integers, dispersion: Floats
+) -> None:
+    """Try the steadiest of a block's poorly fitted pixels in turn, and enter the histories that they give."""
+    for _ in range(_MOST_SEEDS):
+        alone = len(odd) > 0 and bool(dispersion[odd[0]] < _STEADY_ALONE)
+        if not alone and len(odd) < _FEWEST_IN_GROUP:
+            break
+        if history := block.history(odd, alone=alone):
+            _enter(detector, found, block, history)
+        odd = np.setdiff1d(odd, history.pixels, assume_unique=True) if history else odd[1:]
 
 
 class _Block:
     """A block's pixels at unit power, and the search for a height under a known history."""
 
     def __init__(self, space: Space, days: Floats, samples: Complexes, kz: Floats, places: Integers) -> None:
-        self.space, self.samples, self.places, self._days = space, samples, places, days
+        self.space, self.places, self._days = space, places, days
+        self.samples, self.power = unit_power(samples)
+        self.samples[~(np.isfinite(self.power) & (self.power > 0))] = 0
         self.kz = kz - kz.mean(axis=1, keepdims=True)
         self._bins = int(_BINS_PER_CELL * space.cells[0]) + 3
 
@@ -162,7 +172,7 @@ def _smoothest(kinks: Floats, per_metre: Floats) -> tuple[float, float]:
     )  # Adjacent kinks share dates.
 
 
-def _enter(detector: GlrtDetector, found: Scatterers, block: _Block, history: _History, rms: Floats) -> None:
+def _enter(detector: GlrtDetector, found: Scatterers, block: _Block, history: _History) -> None:
     """Give the history's scatterer to each pixel that it explains better, with those still needed."""
     space, most = detector.space, detector.orders.most
     near = KDTree(block.places[history.pixels]).query(block.places, distance_upper_bound=_REACH)[0]
@@ -219,7 +229,7 @@ def _enter(detector: GlrtDetector, found: Scatterers, block: _Block, history: _H
         "height_std_m": np.sqrt(
             phase_variance / np.sum(block.kz[pixels[better]] ** 2, axis=1) + history.height_variance
         ),
-        "amplitude": np.sqrt(power) * rms[pixels[better]],
+        "amplitude": np.sqrt(power * block.power[pixels[better]]),
         "snr_db": 10 * np.log10(power / noise),
         "looks": len(history.pixels),
     }

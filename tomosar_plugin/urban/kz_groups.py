@@ -68,7 +68,7 @@ class KzGroups:
             yield (pattern, step), np.flatnonzero(codes == code)
 
 
-_ATOMS_AT_ONCE = 4_000_000
+_ATOMS_AT_ONCE = 100_000_000
 """Pixels times atoms between two looks at whether the work was cancelled."""
 _GROUPS_KEPT = 32
 
@@ -130,6 +130,6 @@ class GroupFitter:
     def _batches(self, kz: Floats) -> Iterator[tuple[KzGroup, OrderFitter, Integers]]:
         for group, pixels in self._groups.split(kz):
             orders = replace(self._orders, space=self._space(group))
-            batch = int(np.clip(_ATOMS_AT_ONCE // matching_grid(orders.space).size, 16, 2048))
+            batch = int(np.clip(_ATOMS_AT_ONCE // matching_grid(orders.space).size, 16, 16_384))
             for first in range(0, len(pixels), batch):
                 yield group, orders, pixels[first : first + batch]

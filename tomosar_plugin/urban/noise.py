@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from tomosar_plugin.records.arrays import Floats, Integers
+from tomosar_plugin.signal.groups import group_medians, group_quantiles
 from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, Thresholds
 from tomosar_plugin.urban.glrt import KNOWN, WEIGHTS, Misfits, NoisePrior, at_order, score
 
@@ -29,29 +30,25 @@ def neighbourhood_prior(misfits: Misfits, scale: Floats, groups: Integers, pilot
     prior = NoisePrior.unknown(len(scale))
     if np.bincount(groups).max() < _FEWEST_NEIGHBOURS:
         return prior
-    freedom = np.median(misfits.freedom, axis=1, keepdims=True)
+    freedom = np.repeat(misfits.freedom[:, :1], groups.max() + 1, axis=1)
+    if misfits.lacking.any():
+        freedom = group_medians(misfits.freedom.T, groups).T
     for _ in range(_ROUNDS):
         scores = score(misfits, prior)
         count = pilot.count(scores, prior.grade)
         own = at_order(scores.own_noise_power, count)
-        grade, power = _consensus(own * scale, freedom[count, 0], groups)
+        grade, power = _consensus(own * scale, freedom[count, groups], groups)
         prior = NoisePrior(grade[groups], power[groups] / scale)
     # A pixel whose residual is too strong for its neighbourhood is left on its own.
-    limits = fdtri(2 * freedom, 2 * np.maximum(WEIGHTS, 1), _OUTLIER)
-    return prior._replace(grade=np.where(own > prior.power * limits[count, prior.grade], 0, prior.grade))
-
-
-def group_quantiles(values: Floats, groups: Integers, shares: Floats | float) -> Floats:
-    """Return the value below which each share of each group lies, with the groups on the last axis."""
-    sizes, ranked = np.bincount(groups), values[np.lexsort((values, groups))]
-    return np.asarray(ranked[np.cumsum(sizes) - sizes + (shares * sizes).astype(np.intp)])
+    limits = fdtri(2 * freedom, 2 * np.maximum(WEIGHTS[grade], 1), _OUTLIER)
+    return prior._replace(grade=np.where(own > prior.power * limits[count, groups], 0, prior.grade))
 
 
 def _consensus(own: Floats, freedom: Floats, groups: Integers) -> tuple[Integers, Floats]:
     """Return each group's grade and power, from the median and the upper tail of its estimates."""
     sizes = np.bincount(groups)
     # The pilot's false alarms have too small a residual, and take the lowest ranks.
-    shares = PILOT_FALSE_ALARM + (1 - PILOT_FALSE_ALARM) * np.array([[0.5], [_UPPER]])
+    shares = PILOT_FALSE_ALARM + (1 - PILOT_FALSE_ALARM) * np.array([0.5, _UPPER])
     median, upper = group_quantiles(own, groups, shares)
     degrees = 2 * np.bincount(groups, freedom) / sizes, 2 * WEIGHTS[1:KNOWN, None]
     expected_median = fdtri(*degrees, 0.5)

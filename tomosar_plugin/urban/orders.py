@@ -119,14 +119,14 @@ class OrderFitter:
         return fits
 
     def whitened(
-        self, samples: Complexes, kz: Floats, white: Sequence[Fit], count: Integers, whitening: Whitening
+        self, samples: Complexes, kz: Floats, white: Sequence[Floats], count: Integers, whitening: Whitening
     ) -> list[Fit]:
-        """Fit whitened samples, from the `white` fits of the same pixels and up to their `count`."""
+        """Fit whitened samples, from each order's positions in `white` clutter and up to their `count`."""
         fits = []
         for order in range(1, self.most + 1):
             rows = np.flatnonzero(count >= order)
             starts = [
-                np.where((count[rows] > above)[:, None, None], white[above].positions[rows][:, some], np.nan)
+                np.where((count[rows] > above)[:, None, None], white[above][rows][:, some], np.nan)
                 for above in range(order - 1, self.most)
                 for some in combinations(range(above + 1), order)
             ]

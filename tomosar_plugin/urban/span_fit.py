@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
-from tomosar_plugin.signal.matched_filter import best_match, matching_grid
-from tomosar_plugin.signal.steering import Space, unit_phasors
+from tomosar_plugin.signal.matched_filter import best_match, match_powers, matching_grid
+from tomosar_plugin.signal.steering import Space
 
 _RIDGE = 1e-4
 _LONGEST_STEP_CELLS = 0.3
@@ -53,10 +53,7 @@ class SpanPixels(NamedTuple):
 
     def steering(self, positions: Floats) -> Complexes:
         """Return the samples of unit scatterers at (pixels, scatterers, axes) positions."""
-        phase = positions[..., :1] * self.kz[:, None]
-        for axis, rates in enumerate(self.space.centred_rates[1:].astype(np.float32), 1):
-            phase += positions[..., axis, None] * rates
-        return unit_phasors(phase)
+        return self.space.own_steering(positions, self.kz[:, None])
 
     def fit(self, positions: Floats, there: Flags, steps: int) -> SpanFit:
         """Return the fit after so many Gauss-Newton steps."""
@@ -85,14 +82,14 @@ class SpanPixels(NamedTuple):
     def side_lobes(self, fit: SpanFit, noise: Floats) -> Floats:
         """Return the variance that far places add, by how well they too explain a scatterer's dates."""
         grid, added = matching_grid(self.space), np.zeros(fit.positions.shape)
-        matrix, places = grid.dictionary.atoms.conj().T, grid.positions.astype(np.float32)
+        places, kz = grid.positions.astype(np.float32), self.space.centred_rates[0].astype(np.float32)
         used = np.argwhere(fit.there.any(axis=2))
         for first in range(0, len(used), _PIXELS_AT_ONCE):
             pixel, rank = used[first : first + _PIXELS_AT_ONCE].T
             there, own = fit.there[pixel, rank], fit.positions[pixel, rank]
             echo = fit.residual[pixel] * fit.atoms[pixel, rank].conj() + fit.amplitudes[pixel, rank, None]
-            echo = (echo * there * self.space.steering(own)).astype(np.complex64)
-            match = abs(echo @ grid.dictionary.projection.T @ matrix) ** 2
+            echo = (echo * there * self.space.own_steering(own, kz)).astype(np.complex64)
+            match = match_powers(echo, grid)
             match -= match.max(axis=1, keepdims=True)
             match *= (self.space.images / there.sum(axis=1) / noise[pixel])[:, None]
             weights = np.exp(np.maximum(match, -40))

@@ -1,39 +1,29 @@
 """Scatterers that appear or vanish: find the date, and invert each on its own span.
 
-A cheap screen picks the pixels whose power or whose echoes step, and a split of the dates for each. These are
+The pixels that `span_screen` picks, each with a split of the dates, are
 fitted anew, with scatterers that last, that end at the split or that begin there. A scatterer is then dated
 only if its echo is missing beyond its span both in phase and in power, since motion changes only the phase.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 from scipy.special import i0e
 
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.scatterers import Scatterers, date_numbers, has_spans, std_name
 from tomosar_plugin.records.stack import StackTile
 from tomosar_plugin.signal.steering import unit_power
-from tomosar_plugin.urban.amplitude_change import SHORTEST_SIDE, power_steps
+from tomosar_plugin.urban.amplitude_change import SHORTEST_SIDE
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.span_fit import LEAST_MISFIT, SpanFit, SpanPixels
+from tomosar_plugin.urban.span_screen import ALIKE_CELLS, PIXELS_PER_LOOK, REACH, screen
 
 SHORTEST_SPAN = 8
 """The fewest dates on which a scatterer is inverted."""
-_REACH = 3
-"""Evidence is pooled over so many pixels to each side."""
-_LONE_STEP, _SHARED_STEP, _MOST_SHARED = 14.0, 1.9, 8.0
-"""The screen's log-likelihood: of a pixel, of a window's mean, and the most that one pixel adds to that."""
-_LONE_POWER_STEP, _SHARED_POWER_STEP = 10.5, 1.1
-"""What the power alone must give of those. A step in phase only is motion, which is not worth a fit."""
-_PHASE_ERRORS = 0.03
-"""The share of a pixel's power below which a step in its residual does not count."""
-_ALIKE_CELLS = 0.35
-"""Scatterers closer in height may be one surface."""
-_PIXELS_PER_LOOK = 2.0
 _MOST_VOTE, _OWN_DOUBT = 4.0, -1.0
 """The most that a neighbour's evidence counts, and the least that a scatterer's own may be."""
 _UNAIDED_SNR = 10.0
@@ -43,103 +33,108 @@ _FAINTEST = 3.0
 
 
 def with_spans(
-    detector: GlrtDetector, found: Scatterers, block: StackTile, shape: tuple[int, int], dates: Sequence[date]
+    detector: GlrtDetector,
+    found: Scatterers,
+    blocks: StackTile,
+    shape: tuple[int, int],
+    dates: Sequence[date],
 ) -> Scatterers:
-    """Return a block's scatterers with their first and last dates. Pixels with no change stay as they are.
+    """Return some blocks' scatterers with their first and last dates. Pixels with no change stay as they are.
 
     Args:
         detector: The method.
         found: What it found on all dates. It is changed.
-        block: The pixels, row by row.
-        shape: Their rows and columns.
+        blocks: The pixels, block by block and row by row.
+        shape: The rows and columns of each block.
         dates: Those of the images.
     """
     if not has_spans(dates):
         return found
     numbers, held, most = date_numbers(dates), np.isfinite(found.height_m), detector.orders.most
     found = replace(found, first_date=held * numbers.min(), last_date=held * numbers.max())
-    samples, power = unit_power(block.samples)
-    usable = np.isfinite(samples).all(axis=1) & (2 * np.count_nonzero(samples, axis=1) >= len(dates))
+    samples, power = unit_power(blocks.samples)
+    usable = (power > 0) & np.isfinite(power) & (2 * np.count_nonzero(samples, axis=1) >= len(dates))
     samples[~usable] = 0
-    kz = np.nan_to_num(block.kz - block.kz.mean(axis=1, keepdims=True)).astype(np.float32)
+    kz = np.asarray(blocks.kz, np.float32)
     pixels, sequence = SpanPixels(samples, kz, detector.space), np.argsort(numbers, kind="stable")
     seeds = np.stack([getattr(found, axis)[:, :most] for axis in detector.axes], axis=2).astype(np.float32)
-    rows, splits = _screen(pixels, seeds, shape, sequence, np.diff(numbers[sequence]) > 0)
-    if not len(rows):
-        return found
-    floor = np.quantile(abs(block.samples[usable]) ** 2, 0.25, axis=0)
-    pixels, seeds, turn = pixels.take(rows), seeds[rows], np.argsort(sequence)
-    spans = _spans(pixels.samples != 0, turn, splits[:, None])[:, 0]
+    rows, splits = screen(pixels, seeds, shape, sequence, np.diff(numbers[sequence]) > 0)
+    for some in _parts(rows, shape[0] * shape[1]):
+        own = rows[some]
+        centred = np.nan_to_num(kz[own] - kz[own].mean(axis=1, keepdims=True))
+        floor = _floors(blocks.samples, usable, own, shape)
+        suspects = _Suspects(own, SpanPixels(samples[own], centred, detector.space), power[own], floor)
+        _date(detector, found, suspects, seeds[own], splits[some], shape, numbers)
+    return found
+
+
+class _Suspects(NamedTuple):
+    """Pixels that passed the screen."""
+
+    rows: Integers
+    pixels: SpanPixels
+    power: Floats
+    floor: Floats
+
+
+def _parts(rows: Integers, size: int) -> Iterator[slice]:
+    """Cut the rows between blocks of `size` pixels, so that no part has more than a block can have."""
+    first = 0
+    while first < len(rows):
+        end = len(rows)
+        if first + size < end:
+            end = int(np.searchsorted(rows, rows[first + size] // size * size))
+        yield slice(first, end)
+        first = end
+
+
+def _date(
+    detector: GlrtDetector,
+    found: Scatterers,
+    suspects: _Suspects,
+    seeds: Floats,
+    splits: Integers,
+    shape: tuple[int, int],
+    numbers: Integers,
+) -> None:
+    """Fit the suspects anew, and enter those in which a scatterer appears or vanishes."""
+    (rows, pixels, power, floor), sequence = suspects, np.argsort(numbers, kind="stable")
+    spans = _spans(pixels.samples != 0, np.argsort(sequence), splits[:, None])[:, 0]
     fit = pixels.pursue(spans, seeds, detector.detection.false_alarm)
     pool = _Pool(rows, shape, fit, detector.space.resolution[0])
-    threshold = np.log(2 * len(dates) / detector.detection.false_alarm)
+    threshold = np.log(2 * len(numbers) / detector.detection.false_alarm)
     there, dated, pooled = _dated(pixels, fit, spans, pool, floor, sequence, threshold, found.count[rows] > 0)
     # A change that no neighbour shares must also beat the best that lasting scatterers can do.
     if len(lone := np.flatnonzero(dated.any(axis=1) & ~pooled)):
         some = pixels.take(lone)
         rival = some.pursue(spans[lone, :1], seeds[lone], 1.0)
-        dated[
-            lone[some.cost(rival) - some.cost(some.fit(fit.positions[lone], there[lone], 2)) < threshold]
-        ] = False
-    if len(changed := np.flatnonzero(dated.any(axis=1))):
-        pixels, there, dated, rows = pixels.take(changed), there[changed], dated[changed], rows[changed]
-        fit = pixels.fit(fit.positions[changed], there, 3)
-        there &= (abs(fit.amplitudes) ** 2 * there.sum(axis=2) > _FAINTEST * pixels.noise(fit)[:, None])[
-            ..., None
-        ]
-        fit = pixels.fit(fit.positions, there, 2)
-        days = np.where(there | ~dated[..., None], numbers, np.nan)
-        days[~there.any(axis=2)] = 0
-        ends = {"first_date": np.nanmin(days, axis=2), "last_date": np.nanmax(days, axis=2)}
-        # Dates that the pixel lacks at the stack's ends are no change.
-        seen = np.where(pixels.samples != 0, numbers, np.nan)[:, None]
-        ends["first_date"][ends["first_date"] == np.nanmin(seen, axis=2)] = numbers.min()
-        ends["last_date"][ends["last_date"] == np.nanmax(seen, axis=2)] = numbers.max()
-        _enter(found, rows, pixels, fit, power[rows], ends, detector.axes)
-    return found
+        gain = some.cost(rival) - some.cost(some.fit(fit.positions[lone], there[lone], 2))
+        dated[lone[gain < threshold]] = False
+    if not len(changed := np.flatnonzero(dated.any(axis=1))):
+        return
+    pixels, there, dated = pixels.take(changed), there[changed], dated[changed]
+    fit = pixels.fit(fit.positions[changed], there, 3)
+    energy = abs(fit.amplitudes) ** 2 * there.sum(axis=2)
+    there &= (energy > _FAINTEST * pixels.noise(fit)[:, None])[..., None]
+    fit = pixels.fit(fit.positions, there, 2)
+    days = np.where(there | ~dated[..., None], numbers, np.nan)
+    days[~there.any(axis=2)] = 0
+    ends = {"first_date": np.nanmin(days, axis=2), "last_date": np.nanmax(days, axis=2)}
+    # Dates that the pixel lacks at the stack's ends are no change.
+    seen = np.where(pixels.samples != 0, numbers, np.nan)[:, None]
+    ends["first_date"][ends["first_date"] == np.nanmin(seen, axis=2)] = numbers.min()
+    ends["last_date"][ends["last_date"] == np.nanmax(seen, axis=2)] = numbers.max()
+    _enter(found, rows[changed], pixels, fit, power[changed], ends, detector.axes)
 
 
-def _screen(
-    pixels: SpanPixels, seeds: Floats, shape: tuple[int, int], sequence: Integers, distinct: Flags
-) -> tuple[Integers, Integers]:
-    """Return the pixels that may have changed, and for each how many dates lie before the change."""
-    samples, so_far = pixels.samples, np.tri(len(sequence), dtype=np.float32)[:, np.argsort(sequence)]
-    present = samples != 0
-    dates = so_far @ present.T.astype(np.float32)
-    total = np.maximum(dates[-1], 1)
-    residual, echoes = samples.copy(), []
-    for rank in range(seeds.shape[1]):
-        rows = np.flatnonzero(np.isfinite(seeds[:, rank, 0]))
-        atoms = pixels.take(rows).steering(seeds[rows, rank, None])[:, 0] * present[rows]
-        amplitude = np.einsum("pi,pi->p", residual[rows], atoms.conj()) / total[rows]
-        residual[rows] -= atoms * amplitude[:, None]
-        echoes.append((rows, atoms.conj() * (amplitude.conj() / (abs(amplitude) + 1e-12))[:, None]))
-    # An echo that the detector missed steps in the residual's power. One that it found steps in its phase.
-    left = abs(residual) ** 2 + present * np.float32(_PHASE_ERRORS)
-    steps = np.maximum(power_steps((abs(samples) ** 2).T[sequence]), power_steps(left.T[sequence]))
-    in_power = steps * distinct[:, None]
-    strongest = np.zeros(steps.shape[::-1], np.float32)
-    for rows, turns in echoes:
-        along = np.ascontiguousarray((residual[rows] * turns).real)
-        along -= present[rows] * (along.sum(axis=1) / total[rows])[:, None]
-        strongest[rows] = np.maximum(strongest[rows], (along @ so_far[:-1].T) ** 2)
-    sides = dates[:-1] * (total - dates[:-1]) / total
-    steps += strongest.T * (sides > SHORTEST_SIDE - 1) / (sides * left.sum(axis=1) / total + 1e-12)
-    steps *= distinct[:, None]
-    side = 2 * _REACH + 1
-    down, across = (uniform_filter1d(np.eye(size, dtype=np.float32), side, axis=0) for size in shape)
-    shared, shared_power = (
-        (down @ np.minimum(each, _MOST_SHARED).reshape(-1, *shape) @ across.T).reshape(steps.shape)
-        for each in (steps, in_power)
-    )
-    near = ((shared > _SHARED_STEP) & (shared_power > _SHARED_POWER_STEP)).any(axis=0) & (dates[-1] > 0)
-    # A step also fits as two lasting scatterers at one height, which leave no trace of it in the residual.
-    twinned = (abs(np.diff(seeds[..., 0], axis=1)) < _ALIKE_CELLS * pixels.space.resolution[0]).any(axis=1)
-    lone = (steps > np.where(twinned, _LONE_STEP / 2, _LONE_STEP)) & (in_power > _LONE_POWER_STEP)
-    rows = np.flatnonzero(near | lone.any(axis=0))
-    return rows, (steps[:, rows] + near[rows] * side**2 / _PIXELS_PER_LOOK * shared[:, rows]).argmax(
-        axis=0
-    ) + 1
+def _floors(samples: Complexes, usable: Flags, rows: Integers, shape: tuple[int, int]) -> Floats:
+    """Return the power of the dark pixels in the block of each of `rows`, (rows, images)."""
+    size = shape[0] * shape[1]
+    floors = np.empty((len(samples) // size, samples.shape[1]))
+    for block in np.unique(rows // size):
+        own = samples[block * size + np.flatnonzero(usable[block * size :][:size])]
+        floors[block] = np.partition((own.real**2 + own.imag**2).T, len(own) // 4, axis=1)[:, len(own) // 4]
+    return floors.take(rows // size, axis=0)
 
 
 def _spans(present: Flags, turn: Integers, splits: Integers) -> Flags:
@@ -153,22 +148,20 @@ class _Pool:
     """Sums a value over the scatterers of nearby pixels that are at a like height."""
 
     def __init__(self, rows: Integers, shape: tuple[int, int], fit: SpanFit, cell_m: float) -> None:
-        down, across = np.divmod(rows, shape[1])
-        number = np.full(np.add(shape, 2 * _REACH), -1)
-        number[down + _REACH, across + _REACH] = np.arange(len(rows))
-        offsets = np.delete(
-            np.indices((2 * _REACH + 1,) * 2).reshape(2, -1), 2 * _REACH * (_REACH + 1), axis=1
-        )
-        self._near = number[down[:, None] + offsets[0], across[:, None] + offsets[1]]
+        block, down, across = np.unravel_index(rows, (rows[-1] // (shape[0] * shape[1]) + 1, *shape))
+        number = np.full((block[-1] + 1, *np.add(shape, 2 * REACH)), -1)
+        number[block, down + REACH, across + REACH] = np.arange(len(rows))
+        offsets = np.delete(np.indices((2 * REACH + 1,) * 2).reshape(2, -1), 2 * REACH * (REACH + 1), axis=1)
+        self._near = number[block[:, None], down[:, None] + offsets[0], across[:, None] + offsets[1]]
         heights = np.where(fit.there.any(axis=2), fit.positions[..., 0], np.nan) / cell_m
         others = np.where(self._near[..., None] >= 0, heights[self._near], np.nan).reshape(len(rows), 1, -1)
-        self._alike = (abs(heights[..., None] - others) < _ALIKE_CELLS).astype(np.float32)
-        self.twins = abs(heights[..., None] - heights[:, None]) < _ALIKE_CELLS
+        self._alike = (abs(heights[..., None] - others) < ALIKE_CELLS).astype(np.float32)
+        self.twins = abs(heights[..., None] - heights[:, None]) < ALIKE_CELLS
 
     def looks(self, values: Floats) -> Floats:
         """Return the neighbours' sum of (pixels, scatterers, any) values, as from independent looks."""
         near = values.astype(np.float32)[self._near].reshape(len(values), -1, values.shape[2])
-        return np.asarray(self._alike @ near / _PIXELS_PER_LOOK)
+        return np.asarray(self._alike @ near / PIXELS_PER_LOOK)
 
 
 def _dated(
@@ -188,7 +181,7 @@ def _dated(
         fit: Their scatterers.
         spans: All their dates, those before the split and those after.
         pool: Their neighbours.
-        floor: The power of the block's dark pixels in each image, which follows its gain.
+        floor: The power of each one's block's dark pixels in each image, which follows its gain.
         sequence: The images in order of time.
         threshold: The log-likelihood ratio that a change needs.
         detected: Where the detector found a scatterer.
@@ -205,7 +198,8 @@ def _dated(
         mean = np.sum(echoes * span, axis=2, keepdims=True) / count
         size = np.sqrt(np.maximum(abs(mean) ** 2 - noise / count, 0))
         along = (echoes * np.exp(-1j * np.angle(mean))).real
-        gain = (beyond @ floor) / np.maximum(beyond.sum(axis=2), 1) / (span @ floor / count[..., 0] + 1e-30)
+        dark_beyond, dark = (np.sum(each * floor[:, None], axis=2) for each in (beyond, span))
+        gain = dark_beyond / np.maximum(beyond.sum(axis=2), 1) / (dark / count[..., 0] + 1e-30)
         expected = size * np.sqrt(np.minimum(gain, 1))[..., None]
         in_phase = np.sum(beyond * expected * (expected - 2 * along) / noise, axis=2)
         # Its own phase errors are gone with it, so the noise beyond the span is taken to be no less.

@@ -44,6 +44,12 @@ class Surroundings(NamedTuple):
         rows, columns = np.mgrid[self.block.slices].reshape(2, -1)
         return np.asarray((rows - self.window.row) * self.window.columns + columns - self.window.column)
 
+    @property
+    def own_pixels(self) -> tuple[Complexes, Floats]:
+        """Their samples and kz."""
+        own = slice(None) if self.block == self.window else self.own
+        return self.samples[own], self.kz[own]
+
 
 @runtime_checkable
 class NeighbourDetector(Protocol):

@@ -10,7 +10,7 @@ from tomosar_plugin.records.scatterers import Scatterers
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.matched_filter import best_match, matching_grid
 from tomosar_plugin.signal.resolution import ambiguity
-from tomosar_plugin.signal.steering import Space, unit_power
+from tomosar_plugin.signal.steering import Space, amplitude_dispersion, unit_power
 
 _PIXELS_PER_BLOCK = 4
 _WIDENING = 4.0
@@ -20,13 +20,15 @@ _CLEAR_GAIN = 14.0
 """In log-likelihood, beyond the best of so many places by chance."""
 
 
-def unexplained(samples: Complexes, found: Scatterers) -> Integers:
-    """Return the few pixels that are steadiest in amplitude for how poorly their phases fit."""
-    amplitudes = np.abs(samples)
-    steady = amplitudes.mean(axis=1) ** 2 / (amplitudes.var(axis=1) + 1e-30)
-    misfit = np.where(found.count > 1, 1, 1 - np.nan_to_num(found.coherence) ** 2)
-    ranked = np.argsort(-steady * misfit, kind="stable")[:_PIXELS_PER_BLOCK]
-    return np.asarray(ranked[steady[ranked] > 0])
+def unexplained(samples: Complexes, found: Scatterers, blocks: int) -> Integers:
+    """Return the few pixels of each block that are steadiest in amplitude for how poorly their phases fit."""
+    steady = np.nan_to_num(1 / (amplitude_dispersion(samples)[0] ** 2 + 1e-12)).reshape(blocks, -1)
+    misfit = np.where(found.count > 1, 1, 1 - np.nan_to_num(found.coherence) ** 2).reshape(blocks, -1)
+    most = min(_PIXELS_PER_BLOCK, steady.shape[1])
+    ranked = (
+        np.argpartition(-steady * misfit, most - 1)[:, :most] + steady.shape[1] * np.arange(blocks)[:, None]
+    )
+    return np.asarray(ranked[steady.ravel()[ranked] > 0])
 
 
 class WiderSearch:

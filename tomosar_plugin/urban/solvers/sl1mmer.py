@@ -73,7 +73,7 @@ class Sl1mmer(Solver):
 
 
 def minimise_l1(
-    samples: Complexes, dictionary: Dictionary, penalty: Floats, tolerance: float
+    samples: Complexes, dictionary: Dictionary, penalty: Floats, tolerance: float, rounds: int = _MOST_ROUNDS
 ) -> tuple[Complexes, Floats]:
     """Return each pixel's minimiser, (pixels, atoms), and its duality gap as a share of its objective.
 
@@ -82,12 +82,15 @@ def minimise_l1(
         dictionary: The matrix R.
         penalty: Each pixel's lambda.
         tolerance: The gap at which to stop.
+        rounds: The most atoms to admit.
     """
     slots = 2 * dictionary.atoms.shape[1] + 4
     index = np.full((len(samples), slots), -1, np.float32)
     weights, gaps = np.zeros(index.shape, np.complex64), np.empty(len(samples), np.float32)
     thresholds = np.asarray(penalty / 2, np.float32)
-    _solve(samples, dictionary.projection, dictionary.atoms, thresholds, tolerance, index, weights, gaps)
+    _solve(
+        samples, dictionary.projection, dictionary.atoms, thresholds, tolerance, rounds, index, weights, gaps
+    )
     profiles = np.zeros((len(samples), len(dictionary.atoms)), np.complex64)
     pixel, slot = np.nonzero(weights)
     profiles[pixel, index[pixel, slot].astype(np.intp)] = weights[pixel, slot]
@@ -171,6 +174,7 @@ def _solve(
     atoms: Complexes,
     thresholds: Floats,
     tolerance: float,
+    rounds: int,
     indices: Floats,
     weights: Complexes,
     gaps: Floats,
@@ -189,7 +193,7 @@ def _solve(
         project(samples, first, projection, pixel, data)
         threshold, used, gap = load(thresholds, first, ()), ZERO, spread(1.0)
         unreachable = maximum(inner(pixel, pixel).real - inner(data, data).real, 0.0)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(rounds):
             objective = _objective(chosen, used, data, threshold, residual)
             index, strength = strongest_atom(atoms, residual)
             feasible = minimum(threshold / sqrt(strength), 1.0)

@@ -88,7 +88,9 @@ def inspect_pixel(
             feedback.check()
             with one_blas_thread():  # Whole blocks, since their pixels share their noise estimate.
                 surroundings = Surroundings(read.samples, read.kz, window, each)
-                blocks[each] = block_scatterers(detector, reader, surroundings, neighbours=plan.neighbours)[0]
+                blocks[each] = block_scatterers(detector, reader, [surroundings], neighbours=plan.neighbours)[
+                    0
+                ]
         found, history = _of_pixel(blocks[block], index), _history(reader, search, blocks, (row, column))
     pixel = StackTile(tile.samples[[index]], tile.kz[[index]])
     positions = np.reshape([[each[axis] for axis in search.spans] for each in found], (-1, len(search.spans)))

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 _TUNED, _INVERTED = 0.1, 0.95
 """The progress at the end of each stage."""
-_LAST_TILES = 6
+_LAST_TILES = 2
 
 
 @repeats_warnings

@@ -61,10 +61,20 @@ def inversion_needs(
     return replace(choices[0][1], leaner=tuple(choices[1:]))
 
 
+def blocks_at_once(images: int) -> int:
+    """Return how many blocks go through the steps together. More would take memory, and gain no time."""
+    return min(max(512 // images, 1), 16)
+
+
 def _tile_mb(stack: Stack, side: int, halo: int) -> float:
     pixels = min(side + 2 * halo, stack.window.rows) * min(side + 2 * halo, stack.window.columns)
     block_mb = (_BLOCK_MB_PER_IMAGE + _WINDOWS_MB_PER_IMAGE * bool(halo)) * stack.image_count
-    return 30 + block_mb + pixels * (400 + 24 * stack.image_count) / MB
+    batch = min(blocks_at_once(stack.image_count) * NEIGHBOURHOOD**2, pixels)
+    return (
+        30
+        + block_mb
+        + (pixels * (400 + 24 * stack.image_count) + batch * (2000 + 160 * stack.image_count)) / MB
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,9 @@ from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.urban.wider_search import WiderSearch
-from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers
+from tomosar_plugin.workflows.inversion.block_scatterers import block_scatterers, pixel_places
 from tomosar_plugin.workflows.inversion.detector_plan import DetectorPlan
+from tomosar_plugin.workflows.inversion.memory_needs import blocks_at_once
 from tomosar_plugin.workflows.inversion.walls import Walls
 from tomosar_plugin.workflows.running.budget import pixel_count
 from tomosar_plugin.workflows.running.runner import Arrays, Cost, Tile
@@ -65,7 +67,7 @@ class InversionJob:
         """Return the size of the cloud with its maps and scratch files, at a point for every two pixels."""
         points, field_bytes = pixel_count(tiles) / 2, 4 * len(self._fields)
         disk_bytes = points * (2 * (30 + field_bytes) + 36 + 16)
-        return Cost(disk_bytes, points * (40 + field_bytes), piece=NEIGHBOURHOOD)
+        return Cost(disk_bytes, points * (40 + field_bytes), piece=None)
 
     @contextmanager
     def open(self, feedback: Feedback) -> Iterator["TileInversion"]:
@@ -102,8 +104,7 @@ class InversionJob:
 class TileInversion:
     """Reads, inverts and geocodes tiles. Threads may share it.
 
-    The detector gets one block at a time, with its halo. So its input is the same for any tile size, down
-    to the rounding of its matrix products, and a cancel need not wait for the end of a tile.
+    The detector gets whole blocks, each with its halo. So a block's result is the same for any tile size.
     """
 
     reader: StackReader
@@ -119,17 +120,22 @@ class TileInversion:
     def __call__(self, tile: Tile) -> Arrays:
         """Return the tile's points within the outline, and how many have no place on the map."""
         read = self.reader.read(tile.read)
-        index = np.arange(tile.read.rows * tile.read.columns).reshape(tile.read.shape)
-        tables, unexplained = [], []
-        for block in tile.write.tiles(NEIGHBOURHOOD):
-            self.feedback.check()
+
+        def pixels(values: NDArray[Any], window: Window) -> NDArray[Any]:
+            return values.reshape(*tile.read.shape, -1)[tile.within(window)].reshape(-1, values.shape[1])
+
+        def surroundings(block: Window) -> Surroundings:
             window = block.grown(*tile.halo).clipped(tile.read)
-            pixels = read.take(index[tile.within(window)].ravel())
-            around = Surroundings(pixels.samples, pixels.kz, window, block)
-            if self.walls:
-                around = around._replace(lines=self.walls.lines(self.reader, around))
-            found, suspects = block_scatterers(self.detector, self.reader, around, neighbours=self.neighbours)
-            tables.append(self._table(found, block))
+            around = Surroundings(pixels(read.samples, window), pixels(read.kz, window), window, block)
+            return around._replace(lines=self.walls.lines(self.reader, around)) if self.walls else around
+
+        tables, unexplained = [], []
+        for blocks in _batches(tile.write.tiles(NEIGHBOURHOOD), self.reader.stack.image_count):
+            self.feedback.check()
+            found, suspects = block_scatterers(
+                self.detector, self.reader, list(map(surroundings, blocks)), neighbours=self.neighbours
+            )
+            tables.append(self._table(found, blocks))
             unexplained.append(suspects)
         points = self._geocode(
             {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
@@ -137,15 +143,16 @@ class TileInversion:
         samples, kz = (
             np.concatenate([getattr(each, name) for each in unexplained]) for name in ("samples", "kz")
         )
-        own = read.samples[index[tile.within(tile.write)].ravel()]
-        return {**points, "coverage": coverage(own), "beyond": self.wider.beyond(samples, kz)}
+        counts = coverage(pixels(read.samples, tile.write))
+        return {**points, "coverage": counts, "beyond": self.wider.beyond(samples, kz)}
 
-    def _table(self, found: Scatterers, block: Window) -> _Table:
+    def _table(self, found: Scatterers, blocks: Sequence[Window]) -> _Table:
         """Return a row for each scatterer."""
         pixel, rank = np.nonzero(np.arange(found.height_m.shape[1]) < found.count[:, None])
+        rows, columns = pixel_places(blocks)[:, pixel]
         table = {
-            "row": block.row + pixel // block.columns,
-            "column": block.column + pixel % block.columns,
+            "row": rows,
+            "column": columns,
             "return_number": rank + 1,
             "number_of_returns": found.count[pixel],
         }
@@ -170,3 +177,10 @@ class TileInversion:
         columns |= {name: table[name] for name in ("return_number", "number_of_returns")}
         columns |= {field.name: table[field.name].astype(field.dtype) for field in self.fields}
         return {name: values[placed] for name, values in columns.items()} | {"unplaced": np.array(unplaced)}
+
+
+def _batches(blocks: Sequence[Window], images: int) -> Iterator[list[Window]]:
+    """Yield the blocks in their order, in runs of one shape."""
+    for _, run in groupby(blocks, lambda block: block.shape):
+        while batch := list(islice(run, blocks_at_once(images))):
+            yield batch

@@ -27,7 +27,7 @@ MB = 2**20
 _LEAST_CACHE_MB, _USUAL_CACHE_MB, _MOST_CACHE_MB = 32, 64, 1024
 _PLAINLY_TOO_SMALL = 0.2
 """Free space below this share of the expected size is refused. The size depends on what the scene holds."""
-_MOST_PROBES, _PIECES_PER_PROBE = 16, 64
+_FEWEST_PROBES, _MOST_PROBES, _PIECES_PER_PROBE = 4, 16, 64
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,10 @@ def sampled_seconds(work: Callable[[Window], object], tiles: Sequence[Window], s
     Each is timed on its second run, when the compiled code and its block's geometry are loaded.
     """
     count = min(_MOST_PROBES, math.ceil(pixel_count(tiles) / side**2 / _PIECES_PER_PROBE))
-    pieces = [_piece(tiles, (index + 0.5) / count, (0.5 + 0.618 * index) % 1, side) for index in range(count)]
+    pieces = [
+        Window(row - row % side, column - column % side, side, side).clipped(tile)
+        for tile, row, column in _spread(tiles, count)
+    ]
     seconds = 0.0
     with one_blas_thread():
         for piece in pieces:
@@ -141,17 +144,33 @@ def sampled_seconds(work: Callable[[Window], object], tiles: Sequence[Window], s
     return seconds * pixel_count(tiles) / max(pixel_count(pieces), 1)
 
 
-def _piece(tiles: Sequence[Window], down: float, across: float, side: int) -> Window:
-    """Return the piece that has the share `down` of all pixels above it, and `across` of its row before."""
+def spread_tiles(tiles: Sequence[Window]) -> list[Window]:
+    """Return a few tiles, spread over the rows and the columns, whose pace stands for that of all."""
+    count = min(_MOST_PROBES, _FEWEST_PROBES + len(tiles) // _PIECES_PER_PROBE)
+    return list(dict.fromkeys(tile for tile, _, _ in _spread(tiles, count)))
+
+
+def _spread(tiles: Sequence[Window], count: int) -> Iterator[tuple[Window, int, int]]:
+    """Yield the tile, the row and the column of pixels that each stand for an equal share of all."""
     widths = np.zeros(max(tile.row + tile.rows for tile in tiles))
     for tile in tiles:
         widths[tile.slices[0]] += tile.columns
-    row = int(np.searchsorted(widths.cumsum(), down * widths.sum()))
-    band = sorted((tile for tile in tiles if 0 <= row - tile.row < tile.rows), key=lambda tile: tile.column)
-    ends, before = np.cumsum([tile.columns for tile in band]), int(across * widths[row])
-    index = int(np.searchsorted(ends, before, "right"))
-    column = band[index].column + band[index].columns - int(ends[index] - before)
-    return Window(row - row % side, column - column % side, side, side).clipped(band[index])
+    for number in range(count):
+        row = int(np.searchsorted(widths.cumsum(), (number + 0.5) / count * widths.sum()))
+        band = sorted(
+            (tile for tile in tiles if 0 <= row - tile.row < tile.rows), key=lambda tile: tile.column
+        )
+        ends, before = (
+            np.cumsum([tile.columns for tile in band]),
+            int((0.5 + 0.618 * number) % 1 * widths[row]),
+        )
+        index = int(np.searchsorted(ends, before, "right"))
+        yield band[index], row, band[index].column + band[index].columns - int(ends[index] - before)
+
+
+def announce_time(seconds: float, budget: Budget, feedback: Feedback) -> None:
+    """Log the expected time, where `announce` could not yet."""
+    feedback.info(f"Expected time, from the first tiles: {_duration(seconds)} on {budget.threads} thread(s).")
 
 
 def announce(

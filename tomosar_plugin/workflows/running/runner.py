@@ -22,8 +22,18 @@ from tomosar_plugin.io.saved_tiles import KEPT_DAYS, SavedTiles, expire_tiles, l
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.window import Window
-from tomosar_plugin.workflows.running.budget import Budget, Needs, announce, memory_budget, sampled_seconds
+from tomosar_plugin.workflows.running.budget import (
+    Budget,
+    Needs,
+    announce,
+    announce_time,
+    memory_budget,
+    pixel_count,
+    sampled_seconds,
+    spread_tiles,
+)
 from tomosar_plugin.workflows.running.cluster import check_cluster, map_on_cluster
+from tomosar_plugin.workflows.running.compiling import WorkClock
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 
 if TYPE_CHECKING:
@@ -71,13 +81,13 @@ class Cost:
         disk_bytes: The outputs and their scratch files.
         saved_bytes: The tiles' results, which are kept for resuming.
         seconds: The time on one thread. If None, it is measured on a few pieces of the tiles.
-        piece: The side of those pieces.
+        piece: The side of those pieces. If None, they are whole tiles, which the run does first and keeps.
     """
 
     disk_bytes: float
     saved_bytes: float
     seconds: float | None = None
-    piece: int = 1
+    piece: int | None = 1
 
 
 class TileJob(Protocol):
@@ -213,24 +223,41 @@ class _Run:
             self._saved = SavedTiles(resources.folder, key)
         self._finished = self._find_finished(self._saved) if self._saved else set()
         self._left = [tile for tile in tiles if tile not in self._finished]
+        self._probes: dict[Window, float] = {}
+        self._clock = WorkClock()
 
     def forecast(self) -> None:
         cost, budget, seconds = self._job.cost(self._tiles), self._resources.budget, None
-        if self._resources.scheduler is None:
-            if cost.seconds is None:
-                seconds = sampled_seconds(self._compute, self._left, cost.piece)
+        if self._resources.scheduler is None and self._left:
+            if cost.seconds is not None:
+                seconds = cost.seconds * len(self._left) / len(self._tiles) / self._threads
+            elif cost.piece:
+                seconds = sampled_seconds(self._compute, self._left, cost.piece) / self._threads
             else:
-                seconds = cost.seconds * len(self._left) / max(len(self._tiles), 1)
-            seconds /= max(min(budget.threads, len(self._left)), 1)
+                self._probes = dict.fromkeys(spread_tiles(self._left), 0.0)
+                self._left = [*self._probes, *(tile for tile in self._left if tile not in self._probes)]
         output = self._resources.output
         announce(budget, seconds, output, cost.disk_bytes, self._feedback, cache_bytes=cost.saved_bytes)
 
     def results(self, check: Callable[[], object]) -> Generator[tuple[Window, Arrays], None, None]:
         rest = self._feedback.part(len(self._finished) / max(len(self._tiles), 1), 1)
-        with closing(self._new_results(rest, check)) as new:
+        with self._clock.listening(), closing(self._new_results(rest, check)) as new:
+            early = {tile: self._unless_saved(tile, next(new)) for tile in self._probes}
+            if early:
+                pace = sum(self._probes.values()) / pixel_count(list(early)) / self._threads
+                announce_time(pace * pixel_count(self._left), self._resources.budget, self._feedback)
             for tile in self._tiles:
-                yield tile, self._recalled(tile) if tile in self._finished else next(new)
+                done = tile in self._finished or tile in early
+                yield tile, early.pop(tile, None) or self._recalled(tile) if done else next(new)
             next(new, None)  # It reports the last tile's progress, and ends.
+
+    @property
+    def _threads(self) -> int:
+        return min(self._resources.budget.threads, len(self._left))
+
+    def _unless_saved(self, tile: Window, result: Arrays) -> Arrays | None:
+        """A result that is ready before its turn waits on the disk, if it can."""
+        return None if self._saved and self._saved.has(tile) else result
 
     @cached_property
     def _work(self) -> Callable[[Tile], Arrays]:
@@ -264,10 +291,16 @@ class _Run:
         tiles = [self._with_halo(tile) for tile in self._left]
         if scheduler is None:
             work = self._work  # Opened once, before the threads start.
+
+            def timed(tile: Tile) -> Arrays:
+                with self._resources.budget.watch.turn():
+                    started, result = self._clock(), work(tile)
+                    if tile.write in self._probes:
+                        self._probes[tile.write] = self._clock() - started
+                    return self._kept(tile, result)
+
             sizes = [tile.rows * tile.columns for tile in self._left]
-            yield from map_tiles(
-                lambda tile: self._kept(tile, work(tile)), tiles, feedback, threads, check, sizes
-            )
+            yield from map_tiles(timed, tiles, feedback, threads, check, sizes, self._clock)
             return
         check()
         if tiles:

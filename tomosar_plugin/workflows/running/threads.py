@@ -37,29 +37,35 @@ def map_tiles(
     threads: int | None = None,
     check: Callable[[], object] = lambda: None,
     sizes: Sequence[int] | None = None,
+    clock: Callable[[], float] = time.monotonic,
 ) -> Generator[Result, None, None]:
     """Yield `work(tile)` for each tile, in order, with progress, time left and cancelling.
 
     At most two results per thread are held at once. A failure in a tile is raised here.
-    `check` takes one of the threads at the start, and ends before the first result. Its time is not
-    counted in the pace. `sizes` are the tiles' shares of the work, if these differ.
+    `check` takes one of the threads at the start, and ends before the first result. The time left goes
+    by what the finished tiles took on `clock`. `sizes` are the tiles' shares of the work, if these differ.
     """
     threads = thread_count(threads)
     waiting = iter(tiles)
     ends = list(accumulate(sizes or [1] * len(tiles)))
-    started = time.monotonic()
+    spent = 0.0
+
+    def timed(tile: Tile) -> tuple[Result, float]:
+        started = clock()
+        return work(tile), clock() - started
+
     with one_blas_thread():
         pool = ThreadPoolExecutor(threads, "tomosar-tile")
         try:
             checking = pool.submit(check)
-            running = deque(pool.submit(work, tile) for tile in islice(waiting, 2 * threads))
+            running = deque(pool.submit(timed, tile) for tile in islice(waiting, 2 * threads))
             _await(checking, feedback)
-            started += (time.monotonic() - started) / threads
             for done in range(1, len(tiles) + 1):
-                result = _await(running.popleft(), feedback)
-                running.extend(pool.submit(work, tile) for tile in islice(waiting, 1))
+                result, seconds = _await(running.popleft(), feedback)
+                running.extend(pool.submit(timed, tile) for tile in islice(waiting, 1))
                 yield result
-                pace = (time.monotonic() - started) / ends[min(max(done, threads), len(ends)) - 1]
+                spent += seconds
+                pace = spent / ends[done - 1] / min(threads, max(len(tiles) - done, 1))
                 feedback.progress(done / len(tiles), pace * (ends[-1] - ends[done - 1]))
         finally:
             pool.shutdown(cancel_futures=True)
