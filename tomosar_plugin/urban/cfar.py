@@ -7,6 +7,7 @@ known, and a little on the pixel's strength.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -136,8 +137,11 @@ def _curve(strength: Floats, gains: Floats, false_alarm: float) -> tuple[Floats,
     """Take the gains' level and spread from bins of strength, and the far tail from all of them at once."""
     if len(gains) < _FEWEST_TRIALS:
         return np.arange(_STRENGTH_BINS + 1.0), np.full(_STRENGTH_BINS + 1, -np.log(false_alarm) + _BEYOND)
-    bins = np.array_split(np.argsort(strength), _STRENGTH_BINS)
-    knots = np.array([np.median(strength[members]) for members in bins])
+    # In order of strength the bins are slices, and interpolation is quick.
+    rising = np.argsort(strength.astype(np.float32))
+    strength, gains = strength[rising], gains[rising]
+    bins = [slice(*ends) for ends in pairwise(np.linspace(0, len(gains), _STRENGTH_BINS + 1).astype(int))]
+    knots = np.array([strength[(members.start + members.stop) // 2] for members in bins])
     knots, level = np.append(knots, knots[-1] + _BEYOND), np.zeros(_STRENGTH_BINS + 1)
     for _ in range(2):  # The second round is free of the trend within each bin.
         rest = gains - np.interp(strength, knots, level)
@@ -162,7 +166,8 @@ def _exponential_tail(values: Floats, share: float) -> tuple[float, float]:
     the tail of the rest is extended downwards.
     """
     wanted = max(round(share * len(values)), 2)
-    top = np.sort(values[np.isfinite(values)])[-wanted:]
+    top = values[np.isfinite(values)]
+    top = np.partition(top, -wanted)[-wanted:] if len(top) > wanted else np.sort(top)
     if len(top) < 2:
         return 0.0, 1.0
     scale = float(np.mean(top[1:] - top[0])) + 1e-6
@@ -170,8 +175,9 @@ def _exponential_tail(values: Floats, share: float) -> tuple[float, float]:
 
 
 _SNR_DB = (-6.0, 34.0)
-_ATOMS_AT_ONCE = 4_000_000
-_MOST_ATOMS = 150_000_000
+_ATOMS_AT_ONCE = 12_000_000
+_MOST_ATOMS = 120_000_000
+_PILOT_TRIALS = 20_000
 
 
 class Batch(NamedTuple):
@@ -233,9 +239,10 @@ class NullTrials:
 
     def thresholds(self, judged: Sequence[Judged], feedback: Feedback) -> tuple[Thresholds, Thresholds]:
         """Return the method's thresholds, and those of the best fits at the pilot's rate."""
+        early = [each for each, batch in zip(judged, self.batches, strict=True) if batch.first < _PILOT_TRIALS]
         return (
             self._fitted([each.weighed for each in judged], self.false_alarm, feedback),
-            self._fitted([each.plain for each in judged], PILOT_FALSE_ALARM, feedback),
+            self._fitted([each.plain for each in early], PILOT_FALSE_ALARM, feedback),
         )
 
     def _fits(self, samples: Complexes, kz: Floats, noise_power: Floats, truth: Floats) -> list[Fit]:

@@ -194,6 +194,17 @@ def _lay_atoms(block: _Block, rates: Floats, limits: Floats) -> Lanes:
 
 
 @subroutine
+def _match_twins(block: _Block) -> None:
+    """Do as `_match` does for two windows that are the same, in white noise: only the nodes' lag counts."""
+    atoms, overlaps = block.atoms[0], block.overlaps[0]
+    for lag in range(len(atoms)):
+        block.matches[0, lag], overlap = inner_pair(atoms[lag], block.pixel, atoms[0])
+        block.matches[1, lag] = block.matches[0, lag]
+        for node in range(len(atoms) - lag):
+            overlaps[node + lag, node], overlaps[node, node + lag] = conj(overlap), overlap
+
+
+@subroutine
 def _match(block: _Block, filters: Filter) -> None:
     """Fill the inner products of the atoms with the pixel and with each other."""
     atoms, (order, nodes, images) = block.atoms, block.atoms.shape
@@ -296,7 +307,10 @@ def _evidence(
         for mode in range(modes):
             _place_windows(block, pixels.limits, below if mode else fit, rows, noise, mode - 1)
             log_volume = _lay_atoms(block, pixels.rates, pixels.limits)
-            _match(block, filters)
+            if mode and order == 2 and not len(filters.sequence):
+                _match_twins(block)
+            else:
+                _match(block, filters)
             for k in range(order):
                 block.diagonal[k] = 1 + ridge
             _nested(block, -explained / noise)
