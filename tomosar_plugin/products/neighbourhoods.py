@@ -1,6 +1,6 @@
 """The exact nearest neighbours of points in space, summed up as distances and moments.
 
-A k-d tree is cut across the longest side of each of its boxes. The points of one leaf then search it together,
+A k-d tree is cut across the longest side of its boxes. The points of one leaf then search it together,
 since they need the same few leaves. Each loop over them has no branch, so that it compiles to vector code.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tomosar_plugin.records.arrays import Flags, Floats, Integers
-from tomosar_plugin.signal.kernel import allocator, inlined, kernel
+from tomosar_plugin.signal.kernel import ZERO, allocator, inlined, kernel
 
 NEIGHBOURS = 16
 
@@ -115,7 +115,7 @@ def _planted(places: Floats, rows: Integers) -> _Tree:
     """Return the tree of places. They and their rows are reordered."""
     count = len(places)
     tree = _Tree(places, rows, np.empty((2 * count, 2, 3)), np.empty((2 * count, 3), np.intp))
-    _enclose(tree, np.intp(0), np.intp(0), count)
+    _enclose(tree, ZERO, ZERO, count)
     waiting, nodes = [0], 1
     while waiting:
         node = waiting.pop()
