@@ -17,7 +17,7 @@ from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.urban.neighbours.fusion import with_neighbours
 from tomosar_plugin.urban.neighbours.oriented_looks import Aspect
-from tomosar_plugin.urban.neighbours.subsets import best_subset
+from tomosar_plugin.urban.neighbours.subsets import Rates, best_subset
 from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 
@@ -111,8 +111,8 @@ def test_the_chosen_subset_is_the_most_probable(seed):
             + prices[chosen].sum()
         )
 
-    given = pixel[None].astype("c8"), space.centred_rates.astype("f4"), space, heights_m[None, :, None]
-    chosen = best_subset(*given, prices[None], np.ones(1), 3).powers[0] > 0
+    given = pixel[None].astype("c8"), space.centred_rates.astype("f4"), np.arange(1), Rates.of(space)
+    chosen = best_subset(*given, heights_m[None, :, None], prices[None], np.ones(1), 3).powers[0] > 0
     assert cost(chosen) < 0.5 + min(
         cost(np.array(each, bool)) for each in np.ndindex(2, 2, 2, 2) if sum(each) <= 3
     )

@@ -10,26 +10,19 @@ import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.scatterers import Scatterers, std_name
-from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.steering import unit_power
 from tomosar_plugin.urban.detector import GlrtDetector
-from tomosar_plugin.urban.neighbours.layers import (
-    BASIS,
-    CORE,
-    HALO,
-    OFFSETS,
-    SIDE,
-    LayerFinder,
-    Layers,
-    Windows,
-)
+from tomosar_plugin.urban.neighbours.layers import LayerFinder
 from tomosar_plugin.urban.neighbours.oriented_looks import Aspect
+from tomosar_plugin.urban.neighbours.subsets import best_subset
+from tomosar_plugin.urban.neighbours.windows import BASIS, CORE, HALO, OFFSETS, PLACES, SIDE, Layers, Windows
 from tomosar_plugin.urban.surroundings import Surroundings
 
 _INNER = np.flatnonzero(np.abs(OFFSETS).max(axis=1) < CORE / 2)
 _APART = np.abs(OFFSETS[_INNER, None] - OFFSETS).max(axis=2)
 _AROUND = ((_APART == 1) / 8 * 0.6 + (_APART == 2) / 16 * 0.4).astype(np.float32)
 """The weight of each pixel of a window in the support for each of its core."""
+_PRODUCTS = (BASIS[_INNER, :, None] * BASIS[_INNER, None]).reshape(-1, 9)
 
 _WITHIN, _BEYOND = 0.5, 5.0
 """A layer's price in log-likelihood amid pixels that hold it, and away from any."""
@@ -56,67 +49,48 @@ def with_neighbours(
         aspect: How the radar sees it.
     """
     space, most = detector.space, detector.orders.most
-    samples, kz = around.samples.reshape(*around.window.shape, -1), around.kz
-    block = Window(
-        around.block.row - around.window.row, around.block.column - around.window.column, *around.block.shape
-    ).slices
-    scaled, power = unit_power(samples.reshape(-1, space.images))
-    dates = np.count_nonzero(samples, axis=2).ravel()
-    usable = (2 * dates >= space.images) & np.isfinite(power)
-    kz = kz.reshape(scaled.shape)
-    pixels = Windows(
-        np.where(usable[:, None], scaled, 0),
-        (kz - kz.mean(axis=1, keepdims=True)).astype(np.float32),
-        np.where(usable, power, 1).astype(np.float32),
-        (dates * usable).astype(np.float32),
-    )
-    finder = LayerFinder(
-        space,
-        most,
-        detector.detection.false_alarm,
-        aspect,
-        _pixels_per_look(pixels.samples.reshape(samples.shape)),
-        detector.days,
-    )
-    index, inside = _window_indices(samples.shape[:2], block)
-    kept = np.flatnonzero(np.append(usable, False)[index[:, _INNER]].any(axis=1))
-    index, inside = index[kept], inside[kept]
-    windows = Windows._make(
-        np.concatenate([each, np.full_like(each[:1], fill)])[index]
-        for each, fill in zip(pixels, (0, 0, 1, 0), strict=True)
-    )
-    own = np.stack([getattr(found, axis)[:, :most] for axis in detector.axes], axis=2)
-    seeds = np.concatenate([own, np.full_like(own[:1], np.nan)])[inside]
     if found.looks is None:
         found = replace(found, looks=np.where(np.isfinite(found.height_m), 1, np.nan))
-    if len(kept):
-        layers = finder.find(windows, seeds)
-        rows = np.flatnonzero(np.isfinite(layers.planes[:, 0, 0]))
-        if len(rows):
-            cores = Windows._make(np.ascontiguousarray(each[rows][:, _INNER]) for each in windows)
-            _fuse(
-                finder,
-                Layers._make(each[rows] for each in layers),
-                cores,
-                seeds[rows][:, _INNER],
-                inside[rows][:, _INNER],
-                found,
-                detector.axes,
-            )
+    windows = _windows(around, np.stack([getattr(found, axis)[:, :most] for axis in detector.axes], axis=2))
+    if not len(windows.members):
+        return found
+    pixels_per_look = _pixels_per_look(windows.samples[:-1].reshape(*around.window.shape, -1))
+    finder = LayerFinder(space, most, detector.detection.false_alarm, aspect, pixels_per_look, detector.days)
+    layers = finder.find(windows)
+    rows = np.flatnonzero(np.isfinite(layers.planes[:, 0, 0]))
+    if len(rows):
+        layers, cores = Layers._make(each[rows] for each in layers), windows.members[rows][:, _INNER]
+        in_block = np.full(len(windows.dates), -1)
+        in_block[around.own] = np.arange(len(found.count))
+        _fuse(finder, layers, windows, cores, in_block[cores], found, detector.axes)
     return found
 
 
-def _window_indices(shape: tuple[int, ...], block: tuple[slice, slice]) -> tuple[Integers, Integers]:
-    """Return each window's pixels by their number in the image and in the block, or -1, (windows, pixels)."""
-    places = [np.arange(part.start, part.stop, CORE)[:, None] + np.arange(SIDE) - HALO for part in block]
+def _windows(around: Surroundings, own: Floats) -> Windows:
+    """Return the windows with a usable pixel in their core. `own` is what the block's pixels found alone."""
+    samples, kz = (np.concatenate([each, np.zeros_like(each[:1])]) for each in (around.samples, around.kz))
+    dates = np.count_nonzero(samples, axis=1)
+    samples, power = unit_power(samples)
+    usable = (2 * dates >= samples.shape[1]) & np.isfinite(power)
+    kz = (kz - kz.mean(axis=1, keepdims=True)).astype(np.float32, copy=False)
+    samples[~usable] = kz[~usable] = 0
+    seeds = np.full((len(kz), *own.shape[1:]), np.nan)
+    seeds[around.own] = own
 
-    def numbers(rows: slice, columns: slice) -> Integers:
-        down, across = places[0][:, None, :, None] - rows.start, places[1][None, :, None, :] - columns.start
-        width = columns.stop - columns.start
-        within = (down >= 0) & (down < rows.stop - rows.start) & (across >= 0) & (across < width)
-        return np.where(within, down * width + across, -1).reshape(-1, SIDE**2)
-
-    return numbers(slice(0, shape[0]), slice(0, shape[1])), numbers(*block)
+    block, window = around.block, around.window
+    down, across = (
+        np.arange(start, start + length, CORE)[:, None] + np.arange(SIDE) - HALO
+        for start, length in (
+            (block.row - window.row, block.rows),
+            (block.column - window.column, block.columns),
+        )
+    )
+    down, across = down[:, None, :, None], across[None, :, None, :]
+    within = (down >= 0) & (down < window.rows) & (across >= 0) & (across < window.columns)
+    members = np.full((len(within) * within.shape[1], PLACES), -1)
+    members[:, : SIDE**2] = np.where(within, down * window.columns + across, -1).reshape(-1, SIDE**2)
+    scale, dates = np.where(usable, power, 1).astype(np.float32), (dates * usable).astype(np.float32)
+    return Windows(samples, kz, scale, dates, seeds, members[usable[members[:, _INNER]].any(axis=1)])
 
 
 def _pixels_per_look(image: Complexes) -> float:
@@ -136,17 +110,17 @@ def _pixels_per_look(image: Complexes) -> float:
 def _fuse(
     finder: LayerFinder,
     layers: Layers,
-    cores: Windows,
-    own: Floats,
+    windows: Windows,
+    cores: Integers,
     pixels: Integers,
     found: Scatterers,
     axes: tuple[str, ...],
 ) -> None:
     """Choose among the layers and the own scatterers of the windows' cores, which are `pixels` of `found`."""
     most, (low, high) = finder.most, finder.space.bounds.T
-    shared = layers.positions(_INNER)
+    shared, own = layers.positions(np.arange(len(cores)), most, _INNER), windows.seeds[cores]
     shared[((shared < low) | (shared > high)).any(axis=3)] = np.nan
-    support = np.minimum(_AROUND @ layers.present.astype(np.float32) / _FULL_SUPPORT, 1)
+    support = np.minimum(_AROUND @ layers.present[..., : SIDE**2].swapaxes(1, 2) / _FULL_SUPPORT, 1)
     prices = np.maximum(
         _BEYOND - (_BEYOND - _WITHIN) * support,
         np.minimum(layers.strength[:, None] - _STRENGTH_ALLOWANCE, _BEYOND),
@@ -157,24 +131,23 @@ def _fuse(
     prices = np.maximum(prices, np.minimum(_ROUGH_PRICE * (doubt - 1), _BEYOND)[:, None])
     prices = np.concatenate([prices, np.full(prices.shape, _OWN_PRICE + len(axes))], axis=2)
     noise = layers.noise[:, _INNER]
-    subset = finder.subset(cores, np.concatenate([shared, own], axis=2), prices, noise)
-    offsets, variances = finder.own_offsets(cores, subset, noise)
+    atoms = np.concatenate([shared, own], axis=2)
+    subset = best_subset(windows.samples, windows.kz, cores, finder.rates, atoms, prices, noise, most)
+    offsets, variances = subset.offsets, subset.variances * noise[..., None, None]
 
     # A layer and the pixel's own measurement are weighed by their variances.
     prior = np.empty(shared.shape, np.float32)
-    prior[..., 0] = np.einsum(
-        "pi,wlij,pj->wpl", BASIS[_INNER], layers.covariance, BASIS[_INNER], optimize=True
-    )
+    prior[..., 0] = _PRODUCTS @ layers.covariance.reshape(-1, most, 9).swapaxes(1, 2)
     prior[..., 1:] = layers.variances[:, None]
     rough, variances = layers.roughness[:, None], np.minimum(variances[:, :, :most], 1e6)
     # A pixel far brighter than its layer holds a reflector, which need not lie on it.
     excess = subset.gains[..., :most] / noise[..., None] / np.exp(layers.strength[:, None] + _REFLECTOR)
     excess *= np.count_nonzero(subset.powers, axis=2, keepdims=True) == 1
-    allowed = rough + finder.least_roughness + variances * np.maximum(excess - 1, 0)[..., None]
+    allowed = rough + finder.priors.least_roughness + variances * np.maximum(excess - 1, 0)[..., None]
     trust = allowed / (allowed + variances)
     positions = np.concatenate([np.clip(shared + trust * offsets[:, :, :most], low, high), own], axis=2)
     stds = np.sqrt((1 - trust) ** 2 * (rough + prior) + trust**2 * variances)
-    looks = np.maximum(layers.present.sum(axis=1) / finder.pixels_per_look, 1)
+    looks = np.maximum(layers.present.sum(axis=2) / finder.pixels_per_look, 1)
 
     # Pixels that hold no layer stay as they were.
     chosen = subset.powers > 0
@@ -194,6 +167,6 @@ def _fuse(
         enter(axis, positions[:, :, :most, index])
         enter(std_name(axis), stds[..., index])
     enter("looks", np.broadcast_to(looks[:, None], stds.shape[:3]))
-    enter("amplitude", *np.split(np.sqrt(subset.powers * cores.scale[..., None]), 2, axis=2))
+    enter("amplitude", *np.split(np.sqrt(subset.powers * windows.scale[cores, None]), 2, axis=2))
     enter("snr_db", *np.split(10 * np.log10(subset.powers / (noise[..., None] + 1e-20) + 1e-30), 2, axis=2))
     found.count[rows], found.coherence[rows] = held.sum(axis=1), np.minimum(subset.coherence[changed], 1)

@@ -6,9 +6,22 @@ import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.signal.kernel import kernel
-from tomosar_plugin.signal.steering import Space
+from tomosar_plugin.signal.lanes import (
+    LANES,
+    complex_lanes,
+    load,
+    maximum,
+    minimum,
+    phasor,
+    power,
+    spread,
+    where,
+)
+from tomosar_plugin.signal.matched_filter import correlate
+from tomosar_plugin.signal.steering import Space, unit_phasors
+from tomosar_plugin.urban.neighbours.runs import load_run, store_run
 
-_LEAST_SHARE = np.float32(0.25)
+_LEAST_SHARE = 0.25
 _BINS_PER_CELL = 5
 _STEEPEST = 3.0
 """Metres of height for each metre along the track: a wall that is turned by about 75 degrees."""
@@ -78,79 +91,71 @@ def strongest_planes(
     step_m = np.ptp(space.bounds[0]) / (bins - 1)
     shifts = np.rint(slopes @ offsets.T / step_m).astype(np.intp)
     margin = int(np.abs(shifts).max())
-    lowest = np.exp(-1j * ((space.bounds[0, 0] - margin * step_m) * kz + motions @ space.centred_rates[1:]))
-    width = bins + 2 * margin
-    lags = np.exp(-1j * step_m * np.outer(kz.mean(axis=0), np.arange(-width - 16, width + 32))).astype(
-        np.complex64
-    )
-    moves = np.exp(1j * (known[:, 0, :, 1:] - motions[:, None]) @ space.centred_rates[1:]).astype(
-        np.complex64
-    )
-    left = np.ascontiguousarray(1 - np.abs(moves @ lags / space.images) ** 2, np.float32)
+    width, rates = bins + 2 * margin, space.centred_rates[1:]
+    heights = (space.bounds[0, 0] + step_m * (np.arange(width) - margin)).astype(np.float32)
+    lags_m = step_m * np.arange(-width - 16, width + 32)
+    lags = unit_phasors(-np.outer(kz.mean(axis=0), lags_m.astype(np.float32)))
+    moves = unit_phasors((known[:, 0, :, 1:] - motions[:, None]) @ rates).reshape(-1, space.images)
+    left = 1 - np.abs(moves @ lags) ** 2 / np.float32(space.images**2)
     places = np.rint((known[..., 0] - space.bounds[0, 0]) / step_m).astype(np.intp) + margin
-    starts = width + 16 - np.clip(places, -15, width + 15)
-    best, power = np.empty((len(samples), 2), np.intp), np.empty(len(samples), np.float32)
+    best, total = np.zeros((len(samples), 2), np.intp), np.full(len(samples), -1, np.float32)
     _sweep(
         samples,
-        lowest,
-        np.exp(-1j * step_m * kz.astype(float)),
-        shifts + margin,
+        kz,
+        (motions @ rates).astype(np.float32),
+        heights,
+        shifts + margin + (width + 32) * np.arange(len(offsets)),
         bins,
-        width,
-        left,
-        starts,
+        left.reshape(len(samples), known.shape[2], len(lags_m)),
+        width + 16 - np.clip(places, -15, width + 15),
         best,
-        power,
+        total,
     )
-    return space.bounds[0, 0] + step_m * best[:, 1], slopes[best[:, 0]], power / space.images
+    return space.bounds[0, 0] + step_m * best[:, 1], slopes[best[:, 0]], total / space.images
 
 
 @kernel
 def _sweep(
     samples: Complexes,
-    lowest: Complexes,
-    turns: Complexes,
+    kz: Floats,
+    phases: Floats,
+    heights: Floats,
     shifts: Integers,
     bins: int,
-    width: int,
     left: Floats,
     starts: Integers,
     best: Integers,
-    power: Floats,
+    total: Floats,
 ) -> None:
-    """The innermost loops run along height, where the compiler makes vectors of them."""
-    windows, pixels, images = samples.shape
-    width, padded = (width + 15) // 16 * 16, (bins + 15) // 16 * 16
-    atoms, beam = np.empty((images, 2, width), np.float32), np.empty((2, width), np.float32)
-    powers, total = np.zeros((pixels, width + 16), np.float32), np.empty(padded, np.float32)
-    share = np.empty(width, np.float32)
+    """The lanes run along height. `shifts` point into the pixels' powers, which lie end to end."""
+    (windows, pixels, images), stride = samples.shape, len(heights) + 32
+    atoms, beams = complex_lanes(images), complex_lanes(pixels)
+    powers = np.zeros(pixels * stride, np.float32)
+    sums, planes = np.zeros(LANES, np.float32), np.zeros(LANES, np.float32)
     for window in range(windows):
-        for image in range(images):
-            atom = lowest[window, image]
-            for at in range(width):
-                atoms[image, 0, at], atoms[image, 1, at] = atom.real, atom.imag
-                atom *= turns[window, image]
-        for pixel in range(pixels):
-            beam[:] = 0
+        for first in range(0, len(heights), LANES):
+            height = load(heights, first, ())
             for image in range(images):
-                real, imag = samples[window, pixel, image].real, samples[window, pixel, image].imag
-                for at in range(width):
-                    beam[0, at] += real * atoms[image, 0, at] - imag * atoms[image, 1, at]
-                    beam[1, at] += real * atoms[image, 1, at] + imag * atoms[image, 0, at]
-            share[:] = 1
-            for layer in range(starts.shape[2]):
-                shifted = left[window, layer, starts[window, pixel, layer] :]
-                for at in range(min(width, len(shifted))):
-                    share[at] = min(share[at], shifted[at])
-            for at in range(width):
-                powers[pixel, at] = (beam[0, at] ** 2 + beam[1, at] ** 2) / max(share[at], _LEAST_SHARE)
-        power[window] = -1
-        for plane in range(len(shifts)):
-            total[:] = 0
+                atoms[image] = phasor((height * kz[window, image] + phases[window, image]) * (0.5 / np.pi))
+            correlate(samples[window], 0, pixels, atoms, beams)
             for pixel in range(pixels):
-                shifted = powers[pixel, shifts[plane, pixel] :]
-                for at in range(padded):
-                    total[at] += shifted[at]
-            for at in range(bins):
-                if total[at] > power[window]:
-                    power[window], best[window, 0], best[window, 1] = total[at], plane, at
+                share = spread(1.0)
+                for layer in range(left.shape[1]):
+                    share = minimum(
+                        share, load_run(left[window, layer], starts[window, pixel, layer] + first)
+                    )
+                store_run(powers, pixel * stride + first, power(beams[pixel]) / maximum(share, _LEAST_SHARE))
+        for first in range(0, bins, LANES):
+            most, which = spread(-1.0), spread(0.0)
+            for plane in range(0, len(shifts), 2):
+                other, one_sum, other_sum = min(plane + 1, len(shifts) - 1), spread(0.0), spread(0.0)
+                for pixel in range(pixels):
+                    one_sum += load_run(powers, shifts[plane, pixel] + first)
+                    other_sum += load_run(powers, shifts[other, pixel] + first)
+                which, most = where(one_sum > most, plane, which), maximum(one_sum, most)
+                which, most = where(other_sum > most, other, which), maximum(other_sum, most)
+            store_run(sums, 0, most)
+            store_run(planes, 0, which)
+            for lane in range(min(LANES, bins - first)):
+                if sums[lane] > total[window]:
+                    total[window], best[window, 0], best[window, 1] = sums[lane], planes[lane], first + lane

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tomosar_plugin.records.arrays import Complexes, Floats
-from tomosar_plugin.signal.kernel import allocator, kernel, subroutine
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
+from tomosar_plugin.signal.kernel import allocator, inlined, kernel, subroutine
 from tomosar_plugin.signal.lanes import (
     LANES,
     Lanes,
@@ -30,23 +30,44 @@ _LEAST_SNR = 3.0
 _BARRED = 1e10
 
 
+class Rates(NamedTuple):
+    """How height and motion turn into phase, for kernels.
+
+    Attributes:
+        centred: float32, (axes, images). Each pixel's own kz take the place of the first row.
+        inverse: Of their covariance, float32, (axes, axes).
+        kz_std: That of the first row.
+    """
+
+    centred: Floats
+    inverse: Floats
+    kz_std: float
+
+    @classmethod
+    def of(cls, space: Space) -> "Rates":
+        """Return those of a space."""
+        inverse = np.linalg.pinv(space.centred_rates @ space.centred_rates.T / space.images)
+        centred = np.ascontiguousarray(space.centred_rates, np.float32)
+        return cls(centred, inverse.astype(np.float32), float(space.rates[0].std()))
+
+
 class Subset(NamedTuple):
     """The chosen atoms of some pixels, fitted by least squares. All is single precision.
 
     Attributes:
-        powers: Each atom's squared amplitude, and 0 if it was not chosen, (pixels, atoms).
-        gains: The energy that it alone explains, (pixels, atoms).
-        shares: The share of its slope along height that the chosen atoms leave, (pixels, atoms).
-        pulls: Half the misfit's descent along each axis, (pixels, atoms, axes).
-        misfit: The residual's energy, (pixels,).
-        coherence: Agreement of the measured and the modelled phases, (pixels,).
-        residual: (pixels, images), or with no images if it was not asked for.
+        powers: Each atom's squared amplitude, and 0 if it was not chosen, (..., atoms).
+        gains: The energy that it alone explains, (..., atoms).
+        offsets: How far the pixel alone would move it, (..., atoms, axes).
+        variances: Of those, for noise of unit power. They are huge for an atom not chosen.
+        misfit: The residual's energy, (...).
+        coherence: Agreement of the measured and the modelled phases, (...).
+        residual: (..., images).
     """
 
     powers: Floats
     gains: Floats
-    shares: Floats
-    pulls: Floats
+    offsets: Floats
+    variances: Floats
     misfit: Floats
     coherence: Floats
     residual: Complexes
@@ -55,13 +76,12 @@ class Subset(NamedTuple):
 def best_subset(
     samples: Complexes,
     kz: Floats,
-    space: Space,
+    pixels: Integers,
+    rates: Rates,
     positions: Floats,
-    prices: Floats,
+    prices: Floats | float,
     noise: Floats,
     most: int,
-    *,
-    residual: bool = False,
 ) -> Subset:
     r"""Return the most probable subset, with Gaussian amplitudes that each have half the pixel's signal.
 
@@ -72,94 +92,100 @@ def best_subset(
     Args:
         samples: complex64, and zero on a missing date, (pixels, images).
         kz: Centred on their mean, float32, (pixels, images).
-        space: Gives the motion rates.
-        positions: (pixels, atoms, axes). An atom with NaN is never chosen.
-        prices: The log of each atom's prior odds of being absent, (pixels, atoms).
-        noise: Its power, (pixels,).
+        pixels: Those that are fitted, in any shape (...).
+        rates: Of the motions.
+        positions: (..., atoms, axes). An atom with NaN is never chosen.
+        prices: The log of each atom's prior odds of being absent, (..., atoms).
+        noise: Its power, (...).
         most: The size of the largest subset, up to 3.
-        residual: Whether to return the residual.
     """
-    pixels, atoms, axes = positions.shape
-    each = np.empty((3, pixels, atoms), np.float32)
-    found = Subset(
-        each[0],
-        each[1],
-        each[2],
-        np.empty((pixels, atoms, axes), np.float32),
-        np.empty(pixels, np.float32),
-        np.empty(pixels, np.float32),
-        np.empty((pixels, space.images * residual), np.complex64),
+    atoms, axes = positions.shape[-2:]
+    shapes = (atoms,), (atoms,), (atoms, axes), (atoms, axes), (), ()
+    residual = np.empty((pixels.size, samples.shape[1]), np.complex64)
+    found = Subset._make([*(np.empty((pixels.size, *shape), np.float32) for shape in shapes), residual])
+    numbers, positions, prices, noise = (
+        np.array(each, np.float32, order="C").reshape(pixels.size, *each.shape[pixels.ndim :])
+        for each in (pixels, positions, np.broadcast_to(prices, positions.shape[:-1]), noise)
     )
-    given = [
-        np.ascontiguousarray(each, np.float32) for each in (space.centred_rates, positions, prices, noise)
-    ]
-    _choose(samples, kz, given[0], given[1], given[2], given[3], most, found)
-    return found
+    _choose(samples, kz, numbers, rates, positions, prices, noise, most, found)
+    return Subset._make(each.reshape(*pixels.shape, *each.shape[1:]) for each in found)
 
 
-class _Work(NamedTuple):
-    pixel: Lanes  # (images,), and later the residual
-    rates: Lanes  # (axes, images)
+class SubsetWork(NamedTuple):
+    """The lanes of `fit_subset`: two that it is given, the results that `Subset` describes, and its own."""
+
+    positions: Lanes  # (atoms, axes)
+    prices: Lanes  # (atoms,)
+    powers: Lanes
+    gains: Lanes
+    offsets: Lanes
+    variances: Lanes
+    residual: Lanes
     atoms: Lanes  # (atoms, images), of unit length
     gram: Lanes  # (atoms, atoms), and later the inverse for the chosen atoms
+    overlaps: Lanes  # (atoms, atoms), of each atom with each one's slope along height
     matches: Lanes  # (atoms,)
-    prices: Lanes  # (atoms,)
     chosen: Lanes  # (atoms,), 1 or 0
     amplitudes: Lanes  # (atoms,)
-    slope: Lanes  # (images,)
-    overlaps: Lanes  # (atoms,)
+    seen: Lanes  # (images,), an atom's magnitude
+    terms: Lanes  # (images,)
+    pulls: Lanes  # (axes,), half the misfit's descent
 
 
 @allocator
-def _new_work(images: int, atoms: int, axes: int) -> _Work:
-    return _Work(
+def new_subset_work(images: int, atoms: int, axes: int) -> SubsetWork:
+    """Return room for `fit_subset`."""
+    return SubsetWork(
+        real_lanes(atoms * axes).reshape(atoms, axes),
+        real_lanes(atoms),
+        real_lanes(atoms),
+        real_lanes(atoms),
+        real_lanes(atoms * axes).reshape(atoms, axes),
+        real_lanes(atoms * axes).reshape(atoms, axes),
         complex_lanes(images),
-        real_lanes(axes * images).reshape(axes, images),
         complex_lanes(atoms * images).reshape(atoms, images),
+        complex_lanes(atoms * atoms).reshape(atoms, atoms),
         complex_lanes(atoms * atoms).reshape(atoms, atoms),
         complex_lanes(atoms),
         real_lanes(atoms),
-        real_lanes(atoms),
         complex_lanes(atoms),
-        complex_lanes(images),
-        complex_lanes(atoms),
+        real_lanes(images),
+        real_lanes(images),
+        real_lanes(axes),
     )
 
 
-@subroutine
-def _lay_atoms(
-    work: _Work, positions: Floats, prices: Floats, first: int, scale: Lanes, ridge: Lanes
-) -> None:
-    atoms, images = work.atoms.shape
-    for k in range(atoms):
-        known = load(positions, first, (k, 0)) > -np.inf
-        work.prices[k] = where(known, load(prices, first, (k,)), _BARRED)
-        for axis in range(len(work.rates)):
-            turns = where(known, load(positions, first, (k, axis)), 0.0) * (0.5 / np.pi)
-            for image in range(images):
-                work.slope[image] = (work.slope[image] if axis else spread(0j)) + turns * work.rates[
-                    axis, image
-                ]
-        for image in range(images):
-            work.atoms[k, image] = phasor(work.slope[image].real) * where(
-                power(work.pixel[image]) > 0, scale, 0.0
-            )
-        work.matches[k] = inner(work.atoms[k], work.pixel)
-        work.gram[k, k] = ridge + (1 + 0j)
-        for j in range(k):
-            work.gram[k, j] = inner(work.atoms[k], work.atoms[j])
-            work.gram[j, k] = conj(work.gram[k, j])
+@inlined
+def _lay_atom(work: SubsetWork, k: int, pixel: Lanes, kz: Lanes, rates: Floats) -> None:
+    """Make an atom, and its inner products with the pixel and with the atoms before it."""
+    atom, terms, turns = work.atoms[k], work.terms, work.positions[k, 0] * (0.5 / np.pi)
+    for image in range(len(atom)):
+        terms[image] = turns * kz[image]
+    for axis in range(1, len(rates)):
+        turns = work.positions[k, axis] * (0.5 / np.pi)
+        for image in range(len(atom)):
+            terms[image] = mul_add(turns, rates[axis, image], terms[image])
+    for image in range(len(atom)):
+        atom[image] = phasor(terms[image]) * work.seen[image]
+    work.matches[k] = inner(atom, pixel)
+    for j in range(k):
+        gram = overlap = spread(0j)
+        for image in range(len(atom)):
+            product = conj(atom[image]) * work.atoms[j, image]
+            gram, overlap = gram + product, mul_add(product, kz[image], overlap)
+        work.gram[k, j], work.gram[j, k] = gram, conj(gram)
+        work.overlaps[k, j], work.overlaps[j, k] = overlap, conj(overlap)
 
 
-@subroutine
+@inlined
 def _cost(match: Lanes, pivot: Lanes, noise: Lanes, ridge: Lanes) -> Lanes:
     """Return what one more atom adds to the negative log evidence. Roots stand in for the logarithm."""
     root = sqrt(sqrt(sqrt(maximum(pivot / ridge, 1.0))))
     return 4 * (root - 1 / root) - power(match) / (pivot * noise)
 
 
-@subroutine
-def _search(work: _Work, noise: Lanes, ridge: Lanes, most: int) -> None:
+@inlined
+def _search(work: SubsetWork, noise: Lanes, ridge: Lanes, most: int) -> None:
     """Try every subset, with one more step of the Gram matrix's factorisation in each nested loop."""
     gram, matches, prices, atoms = work.gram, work.matches, work.prices, len(work.matches)
     least, pivot_i = spread(0.0), 1 + ridge
@@ -191,8 +217,8 @@ def _search(work: _Work, noise: Lanes, ridge: Lanes, most: int) -> None:
         )
 
 
-@subroutine
-def _solve(work: _Work) -> None:
+@inlined
+def _solve(work: SubsetWork) -> None:
     """Invert the chosen atoms' Gram matrix in place, and fit their amplitudes."""
     gram, chosen, atoms = work.gram, work.chosen, len(work.chosen)
     for k in range(atoms):
@@ -216,34 +242,74 @@ def _solve(work: _Work) -> None:
         work.amplitudes[k] = total * chosen[k]
 
 
+@inlined
+def _pull(work: SubsetWork, k: int, kz: Lanes, rates: Floats, noise: Lanes) -> Lanes:
+    """Fill `pulls` for an atom, and return how much of its slope along height the chosen atoms explain."""
+    atom, terms, amplitude = work.atoms[k], work.terms, work.amplitudes[k]
+    by_height = explained = spread(0.0)
+    for image in range(len(atom)):
+        terms[image] = (conj(amplitude * atom[image]) * work.residual[image]).imag
+        by_height = mul_add(terms[image], kz[image], by_height)
+    for axis in range(1, len(rates)):
+        total = spread(0.0)
+        for image in range(len(atom)):
+            total = mul_add(terms[image], rates[axis, image], total)
+        work.pulls[axis] = total
+    for i in range(len(work.chosen)):
+        overlap = work.overlaps[i, k] * work.chosen[i]
+        by_height += noise * (work.gram[k, i] * overlap).imag * work.chosen[k]  # The determinant's share.
+        for j in range(len(work.chosen)):
+            explained += (conj(overlap) * work.gram[i, j] * work.overlaps[j, k]).real * work.chosen[j]
+    work.pulls[0] = by_height
+    return explained
+
+
 @subroutine
-def _store_atom(work: _Work, k: int, scale: Lanes, noise: Lanes, found: Subset, first: int) -> None:
-    atoms, images = work.atoms.shape
-    pull = explained = spread(0.0)
-    for axis in range(len(work.rates) - 1, -1, -1):
-        for image in range(images):
-            work.slope[image] = work.atoms[k, image] * work.rates[axis, image]
-        pull = (conj(work.amplitudes[k]) * inner(work.slope, work.pixel)).imag
-        store(found.pulls, first, (k, axis), pull)
-    for j in range(atoms):
-        work.overlaps[j] = inner(work.atoms[j], work.slope) * work.chosen[j]
-        pull += noise * (work.gram[k, j] * work.overlaps[j]).imag * work.chosen[k]  # The determinant's share.
-    store(found.pulls, first, (k, 0), pull)
-    for i in range(atoms):
-        for j in range(atoms):
-            explained += (conj(work.overlaps[i]) * work.gram[i, j] * work.overlaps[j]).real
-    store(
-        found.shares, first, (k,), maximum(1 - explained / (inner(work.slope, work.slope).real + 1e-20), 0.02)
-    )
-    store(found.powers, first, (k,), power(work.amplitudes[k] * scale))
-    store(found.gains, first, (k,), power(work.amplitudes[k]) / work.gram[k, k].real)
+def fit_subset(work: SubsetWork, pixel: Lanes, kz: Lanes, rates: Rates, noise: Lanes, most: int) -> Lanes:
+    """Do the work of `best_subset` for one pixel in each lane and finite positions. Return the misfit."""
+    (atoms, axes), seen, residual = work.positions.shape, work.seen, work.residual
+    dates = spread(1e-9)
+    energy = kz_sum = kz_squares = all_squares = spread(0.0)
+    for image in range(len(pixel)):
+        residual[image], seen[image] = pixel[image], where(power(pixel[image]) > 0, 1.0, 0.0)
+        dates, energy, square = dates + seen[image], energy + power(pixel[image]), power(kz[image])
+        kz_sum, kz_squares = mul_add(seen[image], kz[image], kz_sum), mul_add(seen[image], square, kz_squares)
+        all_squares += square
+    scale = 1 / sqrt(dates)
+    for image in range(len(pixel)):
+        seen[image] *= scale
+    ridge = maximum(noise / maximum((energy - dates * noise) / 2, _LEAST_SNR * noise), 1e-4)
+    for k in range(atoms):
+        _lay_atom(work, k, pixel, kz, rates.centred)
+        work.gram[k, k], work.overlaps[k, k] = ridge + (1 + 0j), kz_sum / dates + 0j
+    _search(work, noise, ridge, most)
+    _solve(work)
+    for k in range(atoms):
+        amplitude = -work.amplitudes[k]
+        for image in range(len(pixel)):
+            residual[image] = mul_add(amplitude, work.atoms[k, image], residual[image])
+    stretch = where(all_squares > 0, rates.kz_std * sqrt(len(kz) / all_squares), 1.0)
+    for k in range(atoms):
+        share = maximum(1 - _pull(work, k, kz, rates.centred, noise) / (kz_squares / dates + 1e-20), 0.02)
+        strength = power(work.amplitudes[k])
+        work.powers[k], work.gains[k] = strength / dates, strength / work.gram[k, k].real
+        variance = 1 / (strength * share + 1e-12)
+        work.pulls[0] *= stretch
+        for axis in range(axes):
+            offset, unit = spread(0.0), spread(1.0) if axis else stretch
+            for other in range(axes):
+                offset = mul_add(work.pulls[other], rates.inverse[other, axis], offset)
+            work.offsets[k, axis] = offset * unit * variance
+            work.variances[k, axis] = 0.5 * rates.inverse[axis, axis] * power(unit) * variance
+    return inner(residual, residual).real
 
 
 @kernel
 def _choose(
     samples: Complexes,
     kz: Floats,
-    rates: Floats,
+    numbers: Floats,
+    rates: Rates,
     positions: Floats,
     prices: Floats,
     noise: Floats,
@@ -251,35 +317,27 @@ def _choose(
     found: Subset,
 ) -> None:
     (pixels, atoms, axes), images = positions.shape, samples.shape[1]
-    work = _new_work(images, atoms, axes)
-    for axis in range(1, axes):
-        for image in range(images):
-            work.rates[axis, image] = spread(rates[axis, image])
+    work, pixel, own_kz = new_subset_work(images, atoms, axes), complex_lanes(images), real_lanes(images)
     for first in range(0, pixels, LANES):
-        dates = spread(1e-9)
+        rows = load(numbers, first, ())
         for image in range(images):
-            work.pixel[image], work.rates[0, image] = (
-                load(samples, first, (image,)),
-                load(kz, first, (image,)),
-            )
-            dates += where(power(work.pixel[image]) > 0, 1.0, 0.0)
-        scale, own_noise = 1 / sqrt(dates), load(noise, first, ())
-        signal = (inner(work.pixel, work.pixel).real - dates * own_noise) / 2
-        ridge = maximum(own_noise / maximum(signal, _LEAST_SNR * own_noise), 1e-4)
-        _lay_atoms(work, positions, prices, first, scale, ridge)
-        _search(work, own_noise, ridge, most)
-        _solve(work)
-        agreement = spread(0j)
+            pixel[image], own_kz[image] = load(samples, rows, (image,)), load(kz, rows, (image,))
+        for k in range(atoms):
+            known = load(positions, first, (k, 0)) > -np.inf
+            work.prices[k] = where(known, load(prices, first, (k,)), _BARRED)
+            for axis in range(axes):
+                work.positions[k, axis] = where(known, load(positions, first, (k, axis)), 0.0)
+        store(found.misfit, first, (), fit_subset(work, pixel, own_kz, rates, load(noise, first, ()), most))
+        agreement, dates = spread(0j), spread(1e-9)
         for image in range(images):
-            model = spread(0j)
-            for k in range(atoms):
-                model = mul_add(work.amplitudes[k], work.atoms[k, image], model)
-            product = work.pixel[image] * conj(model)
-            agreement += product / sqrt(power(product) + 1e-30)
-            work.pixel[image] -= model
-        for image in range(found.residual.shape[1]):
-            store(found.residual, first, (image,), work.pixel[image])
-        store(found.misfit, first, (), inner(work.pixel, work.pixel).real)
+            product = pixel[image] * conj(pixel[image] - work.residual[image])
+            agreement += product * (1 / sqrt(power(product) + 1e-30))
+            dates += where(work.seen[image] > 0, 1.0, 0.0)
+            store(found.residual, first, (image,), work.residual[image])
         store(found.coherence, first, (), sqrt(power(agreement)) / dates)
         for k in range(atoms):
-            _store_atom(work, k, scale, own_noise, found, first)
+            store(found.powers, first, (k,), work.powers[k])
+            store(found.gains, first, (k,), work.gains[k])
+            for axis in range(axes):
+                store(found.offsets, first, (k, axis), work.offsets[k, axis])
+                store(found.variances, first, (k, axis), work.variances[k, axis])

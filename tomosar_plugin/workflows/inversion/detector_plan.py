@@ -30,7 +30,7 @@ from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM, NullTrials, Thresholds,
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.kz_groups import GroupFitter, KzGroups
 from tomosar_plugin.urban.methods import method_named
-from tomosar_plugin.urban.neighbours.layers import HALO
+from tomosar_plugin.urban.neighbours.windows import HALO
 from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.pooled_detector import PooledDetector

@@ -14,7 +14,7 @@ from tomosar_plugin.records.search import Detection, Search
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.window import NEIGHBOURHOOD, Window
 from tomosar_plugin.urban.methods import method_named
-from tomosar_plugin.urban.neighbours.layers import HALO
+from tomosar_plugin.urban.neighbours.windows import HALO
 from tomosar_plugin.workflows.inversion.detector_plan import plan_detector
 from tomosar_plugin.workflows.inversion.doubts import with_doubts_reported
 from tomosar_plugin.workflows.inversion.inversion_outputs import InversionOutputs, InversionResult
