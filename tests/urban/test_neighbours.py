@@ -17,7 +17,9 @@ from tomosar_plugin.records.window import Window
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.urban.neighbours.fusion import with_neighbours
 from tomosar_plugin.urban.neighbours.oriented_looks import Aspect
+from tomosar_plugin.urban.neighbours.plane_fit import Priors, refit
 from tomosar_plugin.urban.neighbours.subsets import Rates, best_subset
+from tomosar_plugin.urban.neighbours.windows import BASIS, PLACES, Layers, Windows
 from tomosar_plugin.urban.surroundings import Surroundings
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 
@@ -116,6 +118,28 @@ def test_the_chosen_subset_is_the_most_probable(seed):
     assert cost(chosen) < 0.5 + min(
         cost(np.array(each, bool)) for each in np.ndindex(2, 2, 2, 2) if sum(each) <= 3
     )
+
+
+@given(st.integers(0, 999), st.integers(60, len(BASIS)))
+def test_a_fit_finds_a_wall_and_the_noise_whatever_window_came_before(seed, filled):
+    rng, space = np.random.default_rng(seed), Space(KZ[None], np.array([[-10, 60.0]]))
+    wall = np.array([rng.uniform(10, 40), rng.uniform(-1, 1), -ASPECT.tangent])
+    samples = 0.1 * speckle(seed, 6)[:401]
+    samples[: len(BASIS)] += space.steering(BASIS @ wall[:, None])
+    samples[-1], members = 0, np.full((2, PLACES), -1)
+    members[0, : len(BASIS)], members[1, :filled] = 200 + np.arange(len(BASIS)), np.arange(filled)
+    kz, dates = np.tile(space.centred_rates, (401, 1)), np.count_nonzero(samples, axis=1)
+    singles = (each.astype("f4") for each in (kz, np.ones(401), dates))
+    windows = Windows(samples.astype("c8"), *singles, np.empty((401, 0, 1)), members)
+    after, alone = Layers.none(2, 1, 1), Layers.none(2, 1, 1)
+    for layers, rows in ((after, np.arange(2)), (alone, np.arange(1, 2))):
+        layers.planes[:] = wall + np.array([1, 0.1, 0.1])
+        refit(layers, windows, rows, 1, Rates.of(space), Priors.of(space, ASPECT, 1.0), True)
+    for one, other in zip(after, alone, strict=True):
+        np.testing.assert_array_equal(one[1], other[1])
+    assert np.abs(BASIS[:filled] @ (alone.planes[1, 0] - wall)).max() < 0.3
+    assert np.median(alone.noise[1, :filled]) == pytest.approx(0.01, rel=0.25)
+    assert np.array_equal(alone.present[1, 0], np.arange(PLACES) < filled)
 
 
 @pytest.fixture(scope="module")
