@@ -27,7 +27,7 @@ _SHARED_MB = 600
 _BLOCK_MB_PER_IMAGE = 1.0
 """With 200 images, dating a block's scatterers took 142 MB, and a batch of the thresholds' trials 86 MB."""
 _WINDOWS_MB_PER_IMAGE = 1.0
-"""A block with neighbours took up to 26 MB of arrays with 30 images."""
+"""For any method with a halo. The neighbours' step took 4 MB with 29 images, and 25 MB with 203."""
 _GROUPS_KEPT, _WIDENING, _FEWEST_CELLS = 32, 4, 6
 """As in `GroupFitter` and `WiderSearch`."""
 _NARROWER = {1.0: "", 0.5: "ranges half as long", 0.25: "ranges a quarter as long"}
