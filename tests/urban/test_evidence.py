@@ -13,7 +13,7 @@ from tomosar_plugin.signal.least_squares import refine
 from tomosar_plugin.signal.steering import unit_power
 from tomosar_plugin.signal.trials import scattered
 from tomosar_plugin.simulation.doubles import doubles
-from tomosar_plugin.urban.evidence import NODES, SIGMAS, evidence
+from tomosar_plugin.urban.evidence import FLAT, NODES, SIGMAS, evidence
 
 
 def log_ratio(space, data, positions, noise, prior):
@@ -32,7 +32,7 @@ def test_the_sums_are_those_of_the_gaussian_density(order):
     fit = refine(samples, kz, MOVING, trials.positions[:, None], steps=0)
     fit.variances[:] = (step * NODES[order] / 2 / SIGMAS) ** 2 * power[:, None, None]
     fit.variances[..., 1:] *= 1e-4
-    found = evidence(samples, kz, MOVING, fit, None, np.arange(2), 1 / power)
+    found = evidence(samples, kz, MOVING, fit, None, np.arange(2), 1 / power, FLAT)
     offsets = step * (np.arange(NODES[order]) - (NODES[order] - 1) / 2)
     for pixel in range(2):
         places = np.tile(trials.positions[pixel], (NODES[order] ** order, 1, 1))

@@ -11,7 +11,7 @@ from tomosar_plugin.urban.orders import OrderFitter
 
 
 def each_grade_in_full(samples, kz, space, fits, grades, _):
-    return [BayesianDetector.weigh(samples, kz, space, fits, scores)[1] for scores in grades]
+    return [BayesianDetector.weigh(samples, kz, space, fits, scores) for scores in grades]
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])

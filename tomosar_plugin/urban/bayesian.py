@@ -12,14 +12,21 @@ import numpy as np
 
 from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.settings import Option
-from tomosar_plugin.signal.least_squares import Fit
+from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.signal.whitening import WHITE, Whitening
 from tomosar_plugin.urban.detector import GlrtDetector
-from tomosar_plugin.urban.evidence import evidence
+from tomosar_plugin.urban.evidence import FLAT, Prior, evidence
 from tomosar_plugin.urban.glrt import Scores
 from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
 from tomosar_plugin.urban.solvers.solver import Solver
+
+PRIOR = Prior(separate=1.5, resolved_cells=0.95, unresolved=0.12, twin_share=0.2, twin_cells=0.45, lead=1.8)
+"""It shares the false alarms between close pairs and faint scatterers far from a bright one.
+
+Equal twins in phase each have a quarter of their echo's power. With a flat prior, pairs too close to be
+placed take most of the false alarms, and the detector trails maximum likelihood on the faint ones.
+"""
 
 _PENALTY, _ROUGH_TOLERANCE = 0.3, 0.03
 _ROUNDS = 12
@@ -59,24 +66,35 @@ class BayesianDetector(GlrtDetector):
         fits: Sequence[Fit],
         scores: Scores,
         whitening: Whitening = WHITE,
-    ) -> tuple[list[Fit], Scores]:
-        """Return the fits moved to the posterior means, and each order's negative log evidence as cost."""
-        means, cost = [], scores.cost.copy()
+    ) -> Scores:
+        """Return the scores with each order's negative log evidence as its cost."""
+        cost = scores.cost.copy()
         for order, fit in enumerate(fits, 1):
             rows = np.flatnonzero(np.isfinite(fit.misfit))
-            noise, below = scores.fit_noise[order, rows], fits[order - 2] if order > 1 else None
-            found = evidence(samples, kz, space, fit, below, rows, np.maximum(noise, _LEAST_NOISE), whitening)
-            cost[order, rows] -= found.log_share
-            mean, noisy = (
-                fit._replace(positions=fit.positions.copy(), variances=fit.variances.copy()),
-                noise >= _LEAST_NOISE,
-            )
-            mean.positions[rows[noisy]], mean.variances[rows[noisy], :, 0] = (
-                found.positions[noisy],
-                found.variances[noisy],
-            )
-            means.append(mean)
-        return means, _with_evidence(scores, cost)
+            noise, below = np.maximum(scores.fit_noise[order, rows], _LEAST_NOISE), _below(fits, order)
+            cost[order, rows] -= evidence(
+                samples, kz, space, fit, below, rows, noise, PRIOR, whitening
+            ).log_share
+        return _with_evidence(scores, cost)
+
+    def estimate(
+        self, samples: Complexes, kz: Floats, fits: Sequence[Fit], noise_power: Floats, whitening: Whitening
+    ) -> Fit:
+        """Return the fit at the posterior means. Its errors are those of a flat prior, which assumes less."""
+        best, noise = fits[-1], np.maximum(noise_power, _LEAST_NOISE)
+        pixels = samples, kz, self.space, best, _below(fits, len(fits)), np.arange(len(noise)), noise
+        found = evidence(*pixels, PRIOR, whitening)
+        flat = evidence(*pixels, FLAT, whitening) if len(fits) > 1 else found
+        apart_m = flat.positions[:, None, :, 0] - found.positions[:, :, None, 0]
+        mean = refine(samples, kz, self.space, found.positions[:, None], 0, whitening)
+        mean.variances[..., 0] = np.min(apart_m**2 / noise[:, None, None] + flat.variances[:, None], axis=2)
+        keep_best = np.flatnonzero(~np.isfinite(mean.misfit) | (noise_power < _LEAST_NOISE))
+        mean.put(keep_best, best.take(keep_best))
+        return mean
+
+
+def _below(fits: Sequence[Fit], order: int) -> Fit | None:
+    return fits[order - 2] if order > 1 else None
 
 
 def weigh_grades(
@@ -91,9 +109,9 @@ def weigh_grades(
     for order in range(max(lowest, 1), len(fits) + 1):
         rows = np.flatnonzero(np.isfinite(fits[order - 1].misfit))
         noise = np.maximum([scores.fit_noise[order, rows] for scores in grades], _LEAST_NOISE)
-        pixels = samples, kz, space, fits[order - 1], fits[order - 2] if order > 1 else None, rows
+        pixels = samples, kz, space, fits[order - 1], _below(fits, order), rows
         least, most = noise.min(axis=0), noise.max(axis=0)
-        low, high = (evidence(*pixels, end).log_share for end in (least, most))
+        low, high = (evidence(*pixels, end, PRIOR).log_share for end in (least, most))
         costs[:, order, rows] -= low + (high - low) * np.log(noise / least) / (np.log(most / least) + 1e-12)
     return [_with_evidence(scores, cost) for scores, cost in zip(grades, costs, strict=True)]
 

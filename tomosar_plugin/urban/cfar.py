@@ -239,7 +239,9 @@ class NullTrials:
 
     def thresholds(self, judged: Sequence[Judged], feedback: Feedback) -> tuple[Thresholds, Thresholds]:
         """Return the method's thresholds, and those of the best fits at the pilot's rate."""
-        early = [each for each, batch in zip(judged, self.batches, strict=True) if batch.first < _PILOT_TRIALS]
+        early = [
+            each for each, batch in zip(judged, self.batches, strict=True) if batch.first < _PILOT_TRIALS
+        ]
         return (
             self._fitted([each.weighed for each in judged], self.false_alarm, feedback),
             self._fitted([each.plain for each in early], PILOT_FALSE_ALARM, feedback),

@@ -74,7 +74,6 @@ class _Test(NamedTuple):
 
     pixels: _Pixels
     fits: Sequence[Fit]
-    estimates: Sequence[Fit]
     scores: Scores
     counts: Integers
 
@@ -128,9 +127,15 @@ class GlrtDetector:
         fits: Sequence[Fit],
         scores: Scores,
         whitening: Whitening = WHITE,
-    ) -> tuple[Sequence[Fit], Scores]:
-        """Return the fits at the places to report, and the scores by which the order is chosen."""
-        return fits, scores
+    ) -> Scores:
+        """Return the scores by which the order is chosen: those of the best fits."""
+        return scores
+
+    def estimate(
+        self, samples: Complexes, kz: Floats, fits: Sequence[Fit], noise_power: Floats, whitening: Whitening
+    ) -> Fit:
+        """Return what to report of pixels whose order is that of the last of `fits`: the best fit."""
+        return fits[-1]
 
     def detect(
         self,
@@ -228,10 +233,10 @@ class GlrtDetector:
 
     def _test(self, pixels: _Pixels, fits: Sequence[Fit], log_scale: Floats) -> _Test:
         grade, scores = self._score(pixels, fits)
-        estimates, scores = self.weigh(pixels.samples, pixels.kz, self.space, fits, scores, pixels.whitening)
+        scores = self.weigh(pixels.samples, pixels.kz, self.space, fits, scores, pixels.whitening)
         # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
         count = self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
-        return _Test(pixels, fits, estimates, scores, count)
+        return _Test(pixels, fits, scores, count)
 
     def _retest(self, samples: Complexes, white: _Test, log_scale: Floats, clutter: Clutter) -> _Test:
         """Test the scatterers of some pixels again, whitened, and take those that fail out of `white`.
@@ -265,12 +270,14 @@ class GlrtDetector:
     def _report(self, test: _Test, rows: Integers, found: Scatterers) -> None:
         """Enter the scatterers of a test's pixels, which are `rows` of `found`, from the top down."""
         pixels = test.pixels
-        for order, estimates in enumerate(test.estimates, 1):
+        for order in range(1, len(test.fits) + 1):
             chosen = np.flatnonzero(test.counts == order)
-            fit, fit_noise = estimates.take(chosen), test.scores.fit_noise[order, chosen]
+            fits, fit_noise = (
+                [fit.take(chosen) for fit in test.fits[:order]],
+                test.scores.fit_noise[order, chosen],
+            )
             samples, kz, whitening = pixels.samples[chosen], pixels.kz[chosen], pixels.whitening.take(chosen)
-            if self.averages:
-                fit = self._at_means(samples, kz, whitening, fit, test.fits[order - 1].take(chosen))
+            fit = self.estimate(samples, kz, fits, fit_noise, whitening)
             variances = fit.variances * fit_noise[:, None, None]
             variances += doubt(samples, kz, self.space, fit, fit_noise, self.orders.lobes, whitening)
             ranked = np.arange(len(chosen))[:, None], np.argsort(-fit.positions[..., 0], axis=1)
@@ -282,11 +289,3 @@ class GlrtDetector:
             found.amplitude[into] = size * np.sqrt(pixels.scale[chosen, None])
             found.snr_db[into] = 10 * np.log10(size**2 / test.scores.noise_power[order, chosen, None] + 1e-30)
             found.count[rows[chosen]], found.coherence[rows[chosen]] = order, fit.coherence
-
-    def _at_means(self, samples: Complexes, kz: Floats, whitening: Whitening, means: Fit, best: Fit) -> Fit:
-        """Fit the amplitudes at the mean places. Where those are too close for that, the best fit stays."""
-        fit = refine(samples, kz, self.space, means.positions[:, None], 0, whitening)
-        fit.variances[..., 0] = means.variances[..., 0]
-        unfit = np.flatnonzero(~np.isfinite(fit.misfit))
-        fit.put(unfit, best.take(unfit))
-        return fit

@@ -50,13 +50,40 @@ _ALIKE_CELLS = 0.5
 """Scatterers whose motion is closer must keep their order in height, or each pair would be counted twice."""
 
 
+class Prior(NamedTuple):
+    """A mixture of two accounts of a pixel. Distances are in resolution cells, over height and motion.
+
+    In the first, the scatterers are separate, and each has an equal share of the pixel's power as its prior
+    power. In the second, two of them are twins, which together made one echo of the fit below.
+
+    Attributes:
+        separate: The weight of two separate scatterers far apart, against twins'.
+        resolved_cells: The distance d at which that has risen half way, as 1 / (1 + (d / distance)^8).
+        unresolved: The share of that weight which is added at any distance.
+        twin_share: A twin's prior power, over that of its echo. With 0, it is that of a separate scatterer.
+        twin_cells: The same for the twins' weight, which rises as 1 / (1 + (d / distance)^2).
+        lead: The heights are the twins' unless the first account is likelier by this factor.
+    """
+
+    separate: float
+    resolved_cells: float
+    unresolved: float
+    twin_share: float
+    twin_cells: float
+    lead: float
+
+
+FLAT = Prior(separate=1, resolved_cells=0, unresolved=0, twin_share=0, twin_cells=0, lead=1)
+"""All spacings are as likely, and all amplitudes alike."""
+
+
 class Evidence(NamedTuple):
-    """What the strongest mode of each of some pixels gives.
+    """What the modes of some pixels give.
 
     Attributes:
         log_share: The log of the evidence over the best fit's likelihood, (pixels,).
-        positions: The mean heights with the mode's motion, in rising order, (pixels, scatterers, axes).
-        variances: Of those heights, for unit noise power, (pixels, scatterers).
+        positions: The strongest mode's mean heights and its motion, rising, (pixels, scatterers, axes).
+        variances: Of all modes about those heights, for unit noise power, (pixels, scatterers).
     """
 
     log_share: Floats
@@ -72,6 +99,7 @@ def evidence(
     below: Fit | None,
     rows: Integers,
     noise_power: Floats,
+    prior: Prior,
     whitening: Whitening = WHITE,
 ) -> Evidence:
     """Return the evidence for as many scatterers as `fit` has.
@@ -84,13 +112,16 @@ def evidence(
         below: That of one scatterer fewer, whose splits are modes too.
         rows: The pixels to answer for.
         noise_power: Of each of those.
+        prior: On the amplitudes and the spacing.
         whitening: What the samples went through. The prior is then on the whitened amplitudes.
     """
     order, axes = fit.positions.shape[1:]
     found = Evidence(*(np.empty((len(rows), *shape), np.float32) for shape in ((), (order, axes), (order,))))
     limits = np.column_stack([space.bounds, space.resolution]).astype(np.float32)
     rates, noise = np.ascontiguousarray(space.centred_rates, np.float32), noise_power.astype(np.float32)
-    pixels = _Pixels(samples, kz, rates, limits, rows.astype(np.float32), noise)
+    pixels = _Pixels(
+        samples, kz, rates, limits, rows.astype(np.float32), noise, Prior._make(map(float, prior))
+    )
     _evidence(pixels, fit, below or fit, order if below else 1, NODES[order], whitening.take(rows), found)
     found.log_share[:] += math.log(math.factorial(order)) - order * math.log(np.ptp(space.bounds[0]))
     return found
@@ -103,6 +134,7 @@ class _Pixels(NamedTuple):
     limits: Floats  # (axes, 3): the bounds and the resolution
     rows: Floats
     noise_power: Floats
+    prior: Prior
 
 
 class _Block(NamedTuple):
@@ -110,16 +142,17 @@ class _Block(NamedTuple):
 
     pixel: Lanes  # (images,), over the noise's standard deviation
     kz: Lanes  # (images,)
-    windows: Lanes  # (scatterers, 2, axes): each one's middle, and how far it reaches
+    windows: Lanes  # (scatterers, 3, axes): each one's middle, its reach, and its echo's power if it is split
     heights: Lanes  # (scatterers, nodes)
     inside: Lanes  # (scatterers, nodes)
     atoms: Lanes  # (scatterers, nodes, images)
     matches: Lanes  # (scatterers, nodes)
     overlaps: Lanes  # (pairs, nodes, nodes) for the pairs 1-0, 2-0 and 2-1
-    gaps: Lanes  # (scatterers,): the least height above the one before
+    spacings: Lanes  # (scatterers - 1, nodes, nodes): the prior weight of each node and the next scatterer's
     diagonal: Lanes  # (scatterers,): that of M
     sums: Lanes  # (scatterers, nodes): the likelihood summed over the other scatterers
-    best: Lanes  # (scatterers, axes + 1): the strongest mode's position, and its variance in height
+    logs: Lanes  # (modes,): the log of each one's evidence
+    means: Lanes  # (modes, scatterers, axes + 1): each one's positions, and their variances in height
 
 
 @allocator
@@ -128,16 +161,17 @@ def _new_block(images: int, order: int, axes: int, nodes: int) -> _Block:
     return _Block(
         complex_lanes(images),
         real_lanes(images),
-        real_lanes(order * 2 * axes).reshape(order, 2, axes),
+        real_lanes(order * 3 * axes).reshape(order, 3, axes),
         tables[0],
         tables[1],
         complex_lanes(order * nodes * images).reshape(order, nodes, images),
         complex_lanes(order * nodes).reshape(order, nodes),
         complex_lanes(3 * nodes * nodes).reshape(3, nodes, nodes),
-        real_lanes(order),
+        real_lanes(2 * nodes * nodes).reshape(2, nodes, nodes),
         real_lanes(order),
         tables[2],
-        real_lanes(order * (axes + 1)).reshape(order, axes + 1),
+        real_lanes(order),
+        real_lanes(order * order * (axes + 1)).reshape(order, order, axes + 1),
     )
 
 
@@ -147,17 +181,19 @@ def _place_windows(block: _Block, limits: Floats, fit: Fit, rows: Lanes, noise: 
     windows, (order, _, axes) = block.windows, block.windows.shape
     for k in range(order):
         source = k if k < fit.positions.shape[1] else split
+        windows[k, 2, 0] = (
+            power(load(fit.amplitudes, rows, (source,))) + 1e-9 if source == split else spread(0.0)
+        )
         for axis in range(axes):
             if source == split:
-                snr = len(block.pixel) * power(load(fit.amplitudes, rows, (source,))) / noise + 1e-9
-                cells = _SPLIT_REACH / sqrt(sqrt(snr))
+                cells = _SPLIT_REACH / sqrt(sqrt(len(block.pixel) * windows[k, 2, 0] / noise))
             else:
                 cells = SIGMAS * sqrt(load(fit.variances, rows, (source, axis)) * noise) / limits[axis, 2]
             windows[k, 0, axis] = load(fit.positions, rows, (source, axis))
             windows[k, 1, axis] = minimum(maximum(cells, 1e-4), _WIDEST_CELLS) * limits[axis, 2]
         for above in range(k, 0, -1):
             swap = windows[above, 0, 0] < windows[above - 1, 0, 0]
-            for part in range(2):
+            for part in range(3):
                 for axis in range(axes):
                     upper, lower = windows[above, part, axis], windows[above - 1, part, axis]
                     windows[above, part, axis] = where(swap, lower, upper)
@@ -169,13 +205,10 @@ def _lay_atoms(block: _Block, rates: Floats, limits: Floats) -> Lanes:
     """Fill the nodes of the windows, and return the log of the volume for which one set of nodes stands."""
     (order, nodes, images), windows, log_volume = block.atoms.shape, block.windows, spread(0.0)
     for k in range(order):
-        step, apart = windows[k, 1, 0] * (2 / nodes), spread(0.0)
-        volume = step
+        step = volume = windows[k, 1, 0] * (2 / nodes)
         for axis in range(1, len(rates)):
-            apart += power((windows[k, 0, axis] - windows[max(k - 1, 0), 0, axis]) / limits[axis, 2])
             width = windows[k, 1, axis] * (math.sqrt(2 * math.pi) / SIGMAS)
             volume *= minimum(width / (limits[axis, 1] - limits[axis, 0]), 1.0)
-        block.gaps[k] = where(apart < _ALIKE_CELLS**2, 0.01 * step, -np.inf)
         log_volume += log(volume)
         for node in range(nodes):
             height = mul_add(step, node - (nodes - 1) / 2, windows[k, 0, 0])
@@ -191,6 +224,25 @@ def _lay_atoms(block: _Block, rates: Floats, limits: Floats) -> Lanes:
                 block.atoms[k, node, image] = atom
                 atom *= turn
     return log_volume
+
+
+@subroutine
+def _weigh_spacings(block: _Block, limits: Floats, prior: Prior) -> None:
+    """Fill in the prior of each scatterer's distance from the one below."""
+    windows, (order, nodes) = block.windows, block.heights.shape
+    for k in range(1, order):
+        moved, twins = spread(0.0), (windows[k - 1, 2, 0] > 0) & (windows[k, 2, 0] > 0)
+        for axis in range(1, len(limits)):
+            moved += power((windows[k, 0, axis] - windows[k - 1, 0, axis]) / limits[axis, 2])
+        least = where(moved < _ALIKE_CELLS**2, 1e-6, -np.inf)
+        for i in range(nodes):
+            for j in range(nodes):
+                cells = (block.heights[k, j] - block.heights[k - 1, i]) * (1 / limits[0, 2])
+                inverse = 1 / mul_add(cells, cells, moved)
+                resolved = 1 / (1 + power(power(prior.resolved_cells**2 * inverse)))
+                weight = prior.separate * (prior.unresolved + resolved)
+                weight = where(twins, 1 / (1 + prior.twin_cells**2 * inverse), weight)
+                block.spacings[k - 1, i, j] = where(cells > least, weight * block.inside[k, j], 0.0)
 
 
 @subroutine
@@ -232,10 +284,8 @@ def _third(block: _Block, i: int, j: int, pivots: Lanes, lower: Lanes, solved: L
         second = mul_add(-first, conj(lower), block.overlaps[2, j, k])
         inverse = 1 / (block.diagonal[2] - power(first) * pivots[0] - power(second) * pivots[1])
         left = mul_add(-second, solved[1], mul_add(-first, solved[0], block.matches[2, k]))
-        weight = exp(mul_add(power(left), inverse, gain)) * inverse * (pivots[2] * block.inside[2, k])
-        weight = where(
-            (block.heights[2, k] - block.heights[1, j] > block.gaps[2]) & (inverse > 0), weight, 0.0
-        )
+        weight = exp(mul_add(power(left), inverse, gain)) * inverse * (pivots[2] * block.spacings[1, j, k])
+        weight = where((block.spacings[1, j, k] > 0) & (inverse > 0), weight, 0.0)
         block.sums[2, k] += weight
         total += weight
     return total
@@ -256,8 +306,7 @@ def _nested(block: _Block, offset: Lanes) -> None:
             overlap = block.overlaps[0, i, j]
             second = 1 / (block.diagonal[1] - power(overlap) * first)
             left = mul_add(-overlap, solved, block.matches[1, j])
-            allowed = (block.heights[1, j] - block.heights[0, i] > block.gaps[1]) & (second > 0)
-            weight = where(allowed, share * second * block.inside[1, j], 0.0)
+            weight = where(second > 0, share * second * block.spacings[0, i, j], 0.0)
             both = mul_add(power(left), second, gain)
             if order == 2:
                 weight *= exp(both)
@@ -269,13 +318,12 @@ def _nested(block: _Block, offset: Lanes) -> None:
 
 
 @subroutine
-def _keep_better(block: _Block, log_scale: Lanes, strongest: Lanes) -> Lanes:
-    """Note this mode's means and variances where it is the strongest so far, and return the log of that."""
+def _note_mode(block: _Block, mode: int, log_scale: Lanes) -> None:
+    """Turn the sums into a mode's evidence, means and variances."""
     (order, nodes), axes, total = block.sums.shape, block.windows.shape[2], spread(1e-37)
     for node in range(nodes):
         total += block.sums[0, node]
-    log_sum = log(total) + log_scale
-    better = ~(log_sum <= strongest)
+    block.logs[mode] = log(total) + log_scale
     for k in range(order):
         mean = square = spread(0.0)
         for node in range(nodes):
@@ -283,11 +331,34 @@ def _keep_better(block: _Block, log_scale: Lanes, strongest: Lanes) -> Lanes:
             mean, square = mul_add(share, offset, mean), mul_add(share, offset**2, square)
         step = block.windows[k, 1, 0] * (2 / nodes)
         for axis in range(axes):
-            place = block.windows[k, 0, axis] if axis else mul_add(mean, step, block.windows[k, 0, 0])
-            block.best[k, axis] = where(better, place, block.best[k, axis])
-        variance = maximum(square - power(mean), 1 / 12) * power(step)
-        block.best[k, axes] = where(better, variance, block.best[k, axes])
-    return where(better, log_sum, strongest)
+            block.means[mode, k, axis] = block.windows[k, 0, axis]
+        block.means[mode, k, 0] += mean * step
+        block.means[mode, k, axes] = maximum(square - power(mean), 1 / 12) * power(step)
+
+
+@subroutine
+def _store_modes(block: _Block, modes: int, noise: Lanes, found: Evidence, first: int, prior: Prior) -> None:
+    """Store the modes' summed evidence, the strongest one's means, and the variance of all about those."""
+    (_, order, columns), logs, means = block.means.shape, block.logs, block.means
+    strongest, most, total = spread(0.0), logs[0] - math.log(prior.lead), spread(0.0)
+    for mode in range(1, modes):
+        strongest, most = where(logs[mode] > most, mode, strongest), maximum(logs[mode], most)
+    for mode in range(modes):
+        logs[mode] = exp(logs[mode] - most)
+        total += logs[mode]
+    store(found.log_share, first, (), most + log(total))
+    for k in range(order):
+        place = variance = spread(0.0)
+        for axis in range(columns - 2, -1, -1):
+            for mode in range(modes):
+                place = where(strongest == mode, means[mode, k, axis], place)
+            store(found.positions, first, (k, axis), place)
+        for mode in range(modes):
+            nearest = spread(np.inf)
+            for other in range(order):
+                nearest = minimum(power(means[mode, other, 0] - place) + means[mode, other, -1], nearest)
+            variance += logs[mode] * where(strongest == mode, means[mode, k, -1], nearest)
+        store(found.variances, first, (k,), variance / (total * noise))
 
 
 @kernel
@@ -303,7 +374,6 @@ def _evidence(
         for image in range(images):
             block.pixel[image] = load(pixels.samples, rows, (image,)) * scale
             block.kz[image] = load(pixels.kz, rows, (image,))
-        ridge, strongest = noise * order / explained, spread(-np.inf)
         for mode in range(modes):
             _place_windows(block, pixels.limits, below if mode else fit, rows, noise, mode - 1)
             log_volume = _lay_atoms(block, pixels.rates, pixels.limits)
@@ -312,11 +382,10 @@ def _evidence(
             else:
                 _match(block, filters)
             for k in range(order):
-                block.diagonal[k] = 1 + ridge
+                shared = pixels.prior.twin_share * images * block.windows[k, 2, 0]
+                ridge = noise / where(shared > 0, shared, explained / order)
+                block.diagonal[k], log_volume = 1 + ridge, log_volume + log(ridge)
+            _weigh_spacings(block, pixels.limits, pixels.prior)
             _nested(block, -explained / noise)
-            strongest = _keep_better(block, log_volume + order * log(ridge), strongest)
-        store(found.log_share, first, (), strongest)
-        for k in range(order):
-            store(found.variances, first, (k,), block.best[k, axes] / noise)
-            for axis in range(axes):
-                store(found.positions, first, (k, axis), block.best[k, axis])
+            _note_mode(block, mode, log_volume)
+        _store_modes(block, modes, noise, found, first, pixels.prior)
