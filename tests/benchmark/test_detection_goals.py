@@ -1,6 +1,7 @@
 """What the methods must reach on the papers' benchmark, at 5% false doubles."""
 
 from functools import cache
+from itertools import product
 
 import pytest
 
@@ -8,6 +9,8 @@ import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR, SIX, UNEVEN
 from tomosar_plugin.simulation.doubles import (
     ANY_PHASE,
+    DISTANCES,
+    PAIRS,
     REFERENCE,
     Contender,
     Pair,
@@ -36,7 +39,7 @@ def detected(space, contender, pair, distance):
 @pytest.mark.parametrize(
     ("space", "contender", "pair", "distance", "least"),
     [
-        (REGULAR, BAYESIAN, Pair(6), 0.6, 0.72),
+        (REGULAR, BAYESIAN, Pair(6), 0.6, 0.78),
         (REGULAR, BAYESIAN, Pair(0), 0.8, 0.54),
         (REGULAR, BAYESIAN, Pair(6, 2), 0.7, 0.58),
         (SIX, BAYESIAN, Pair(10), 0.5, 0.48),
@@ -48,23 +51,25 @@ def test_close_pairs_are_found(space, contender, pair, distance, least):
     assert detected(space, contender, pair, distance) >= least
 
 
-def known_gap(*case, reason):
-    return pytest.param(*case, marks=pytest.mark.xfail(reason=reason, strict=True))
-
-
 @pytest.mark.parametrize(
     ("space", "pair"),
     [
         *((space, pair) for space in (REGULAR, UNEVEN) for pair in (Pair(6), ANY_PHASE)),
         (SIX, Pair(6)),
         (SIX, ANY_PHASE),
-        known_gap(REGULAR, Pair(6, 4), reason="the prior expects equal amplitudes"),
     ],
 )
 def test_bayesian_is_no_worse_than_maximum_likelihood(space, pair):
     for distance in (0.4, 0.7, 1.0, 1.5, 3.0):
         ours, reference = (detected(space, each, pair, distance) for each in (BAYESIAN, LIKELIHOOD))
         assert ours >= reference - 0.01, distance
+
+
+@pytest.mark.parametrize("space", [REGULAR, UNEVEN, SIX], ids=["regular", "uneven", "six"])
+def test_bayesian_is_nowhere_far_below_maximum_likelihood(space):
+    for pair, distance in product(PAIRS, (*DISTANCES, 3.0)):
+        ours, reference = (detected(space, each, pair, distance) for each in (BAYESIAN, LIKELIHOOD))
+        assert ours >= reference - 0.03, (pair, distance)
 
 
 @pytest.mark.parametrize("method", ["bayesian", "hyperlista-abt", "sl1mmer", "hyperlista", "svd-wiener"])

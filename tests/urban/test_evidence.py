@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 from urban_cases import BENCHMARK, KZ, MOVING, SEARCH
 
 import tomosar_plugin as ts
@@ -13,6 +14,7 @@ from tomosar_plugin.signal.least_squares import refine
 from tomosar_plugin.signal.steering import unit_power
 from tomosar_plugin.signal.trials import scattered
 from tomosar_plugin.simulation.doubles import doubles
+from tomosar_plugin.urban.bayesian import PRIOR
 from tomosar_plugin.urban.evidence import FLAT, NODES, SIGMAS, evidence
 
 
@@ -56,8 +58,38 @@ def test_heights_from_the_modes_are_the_means_over_all_pairs():
     trials = doubles(REGULAR, 12, 6, 0.7, np.random.default_rng(0))
     found = ts.invert_pixels(trials.samples, KZ, SEARCH, "bayesian", BENCHMARK)
     pairs = np.array(list(itertools.combinations(np.arange(200, -1, -2.5), 2)))[..., None]
-    errors = []
+    errors, cells = [], np.ptp(pairs[..., 0], axis=1) / REGULAR.resolution[0]
     for data, heights_m, std_m in zip(trials.samples, found.height_m, found.height_std_m, strict=True):
-        logs = log_ratio(REGULAR, data, pairs, 1.0, (np.mean(abs(data) ** 2) - 1) / 2)
+        echo = np.max(abs(REGULAR.steering(np.linspace(0, 200, 801)[:, None]).conj() @ data / 25) ** 2)
+        twins = log_ratio(REGULAR, data, pairs, 1.0, PRIOR.twin_share * echo)
+        twins -= np.log1p((PRIOR.twin_cells / cells) ** 2)
+        separate = log_ratio(REGULAR, data, pairs, 1.0, (np.mean(abs(data) ** 2) - 1) / 2)
+        separate += np.log(
+            PRIOR.separate * (PRIOR.unresolved + 1 / (1 + (PRIOR.resolved_cells / cells) ** 8))
+        )
+        logs = separate if logsumexp(separate) > logsumexp(twins) + np.log(PRIOR.lead) else twins
         errors.append((heights_m - np.average(pairs[..., 0], 0, np.exp(logs - logs.max()))) / std_m)
     assert np.median(np.abs(errors)) < 0.1
+
+
+def test_the_prior_weighs_each_spacing_as_it_says():
+    trials = doubles(REGULAR, 16, 6, 0.9, np.random.default_rng(0))
+    (samples, power), kz = unit_power(trials.samples), np.float32([KZ] * 16)
+    fit = refine(samples, kz, REGULAR, trials.positions[:, None])
+    noise = 3e-2 / power  # So little that the spacing is all but certain.
+    weighed, flat = (
+        evidence(samples, kz, REGULAR, fit, None, np.arange(16), noise, each) for each in (PRIOR, FLAT)
+    )
+    cells = np.ptp(flat.positions[..., 0], axis=1) / REGULAR.resolution[0]
+    weight = PRIOR.separate * (PRIOR.unresolved + 1 / (1 + (PRIOR.resolved_cells / cells) ** 8))
+    np.testing.assert_allclose(weighed.log_share - flat.log_share, np.log(weight), atol=0.02)
+
+
+@pytest.mark.parametrize("gap_cells", [(0.2, 0.5), (0.5, 0.9), (0.9, 3)])
+def test_the_stated_errors_of_pairs_of_any_strengths_hold(gap_cells):
+    rng = np.random.default_rng(3)
+    trials = scattered(REGULAR, rng.uniform(-4, 22, (3000, 2)), rng, gap_cells)
+    found = ts.invert_pixels(trials.samples, KZ, SEARCH, "bayesian", ts.Detection(0.001, 2, 1.0))
+    errors = (abs(found.height_m - trials.positions[:, ::-1, 0]) / found.height_std_m)[found.count == 2]
+    assert 0.57 < np.mean(errors < 1) < 0.75
+    assert np.mean(errors > 3) < 0.03

@@ -21,7 +21,7 @@ from tomosar_plugin.urban.glrt import Scores
 from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
 from tomosar_plugin.urban.solvers.solver import Solver
 
-PRIOR = Prior(separate=1.5, resolved_cells=0.95, unresolved=0.12, twin_share=0.2, twin_cells=0.45, lead=1.8)
+PRIOR = Prior(separate=1.5, resolved_cells=0.95, unresolved=0.1, twin_share=0.19, twin_cells=0.45, lead=1.75)
 """It shares the false alarms between close pairs and faint scatterers far from a bright one.
 
 Equal twins in phase each have a quarter of their echo's power. With a flat prior, pairs too close to be

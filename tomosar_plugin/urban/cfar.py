@@ -31,6 +31,7 @@ _BEYOND = 5.0
 """How far the trend is extended past the strongest bin, in the log of the strength."""
 _FEWEST_TRIALS = 100
 """With fewer, the lower order is hardly ever found, and a high bar stands in for the curve."""
+_FEWEST_IN_TAIL, _AVERAGED_MARGIN = 60, 0.8
 _TAIL_SHARE = 0.012
 """Rarer events are extrapolated along the exponential tail of this share of the trials."""
 
@@ -105,8 +106,17 @@ class Standing(NamedTuple):
         return cls._make(map(np.hstack, zip(*batches, strict=True)))
 
 
-def fit_thresholds(trials: Sequence[Standing], false_alarm: float) -> tuple[Floats, Floats]:
-    """Return one grade's strengths and thresholds, from the scores of pixels with 0, 1, ... scatterers."""
+def fit_thresholds(
+    trials: Sequence[Standing], false_alarm: float, averaged: bool = False
+) -> tuple[Floats, Floats]:
+    """Return one grade's strengths and thresholds, from the scores of pixels with 0, 1, ... scatterers.
+
+    The tail of `averaged` likelihoods changes its shape with the strength. So each bin's level is then taken
+    nearer to a rare rate, and a margin covers what the common tail still misses.
+    """
+    level_share = 1 / 8
+    if averaged and false_alarm < _TAIL_SHARE:
+        level_share, false_alarm = 1 / 50, _AVERAGED_MARGIN * false_alarm
     strengths, values = np.zeros((2, len(trials), _STRENGTH_BINS + 1))
     for order, scores in reversed(list(enumerate(trials))):
         limits = np.zeros_like(scores.cost[order + 1 :])
@@ -116,7 +126,7 @@ def fit_thresholds(trials: Sequence[Standing], false_alarm: float) -> tuple[Floa
         tried = scores.tried[order + 1] & (scores.cost[order] - scores.cost[0] < NO_FIT / 2)
         gains, strength = np.where(gains > -NO_FIT / 2, gains, -np.inf)[tried], scores.strength[order, tried]
         if order:
-            strengths[order], values[order] = _curve(strength, gains, false_alarm)
+            strengths[order], values[order] = _curve(strength, gains, false_alarm, level_share)
         else:
             strengths[order], values[order] = (
                 np.arange(_STRENGTH_BINS + 1),
@@ -133,10 +143,11 @@ def _gains(cost: Floats, limits: Floats) -> Floats:
     return gains
 
 
-def _curve(strength: Floats, gains: Floats, false_alarm: float) -> tuple[Floats, Floats]:
+def _curve(strength: Floats, gains: Floats, false_alarm: float, share: float) -> tuple[Floats, Floats]:
     """Take the gains' level and spread from bins of strength, and the far tail from all of them at once."""
     if len(gains) < _FEWEST_TRIALS:
         return np.arange(_STRENGTH_BINS + 1.0), np.full(_STRENGTH_BINS + 1, -np.log(false_alarm) + _BEYOND)
+    share = max(share, min(_FEWEST_IN_TAIL * _STRENGTH_BINS / len(gains), 1 / 8))
     # In order of strength the bins are slices, and interpolation is quick.
     rising = np.argsort(strength.astype(np.float32))
     strength, gains = strength[rising], gains[rising]
@@ -145,7 +156,7 @@ def _curve(strength: Floats, gains: Floats, false_alarm: float) -> tuple[Floats,
     knots, level = np.append(knots, knots[-1] + _BEYOND), np.zeros(_STRENGTH_BINS + 1)
     for _ in range(2):  # The second round is free of the trend within each bin.
         rest = gains - np.interp(strength, knots, level)
-        change, spread = np.array([_exponential_tail(rest[members], 1 / 8) for members in bins]).T
+        change, spread = np.array([_exponential_tail(rest[members], share) for members in bins]).T
         level[:-1] += change
         level[-1] = level[-2] + _BEYOND * (level[-2] - level[-4]) / (knots[-2] - knots[-4])
     # The spread changes slowly, and its sampling error would be multiplied in the far tail.
@@ -243,8 +254,8 @@ class NullTrials:
             each for each, batch in zip(judged, self.batches, strict=True) if batch.first < _PILOT_TRIALS
         ]
         return (
-            self._fitted([each.weighed for each in judged], self.false_alarm, feedback),
-            self._fitted([each.plain for each in early], PILOT_FALSE_ALARM, feedback),
+            self._fitted([each.weighed for each in judged], self.false_alarm, bool(self.weigh), feedback),
+            self._fitted([each.plain for each in early], PILOT_FALSE_ALARM, False, feedback),
         )
 
     def _fits(self, samples: Complexes, kz: Floats, noise_power: Floats, truth: Floats) -> list[Fit]:
@@ -254,14 +265,16 @@ class NullTrials:
         padded = np.pad(truth, ((0, 0), (0, orders.most - truth.shape[1]), (0, 0)), constant_values=np.nan)
         return orders.fit(samples, kz, padded.__getitem__, noise_power=noise_power)
 
-    def _fitted(self, judged: Sequence[list[Standing]], false_alarm: float, feedback: Feedback) -> Thresholds:
+    def _fitted(
+        self, judged: Sequence[list[Standing]], false_alarm: float, averaged: bool, feedback: Feedback
+    ) -> Thresholds:
         curves, each = [], len(judged) // self.orders.most
         for batches in zip(*judged, strict=True):
             feedback.check()
             by_order = [
                 Standing.joined(batches[first : first + each]) for first in range(0, len(batches), each)
             ]
-            curves.append(fit_thresholds(by_order, false_alarm))
+            curves.append(fit_thresholds(by_order, false_alarm, averaged))
         return Thresholds(*np.swapaxes(curves, 0, 1))
 
 
