@@ -11,6 +11,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import tomosar_plugin as ts
 from benchmarks.peers import one_pass
 from benchmarks.timing import print_table, seconds
@@ -22,6 +24,8 @@ from tomosar_plugin.workflows.stacks.simulate_stack import DEMO_VIEWING
 
 _SEARCH = ts.Search((-30, 170), (-16, 16), (-8, 8))
 _CORES = 16
+_TOWNS = 3
+"""The times are means over so many, each with its own baselines and dates."""
 
 
 def _stages(folder: Path, blocks: int, seed: int) -> dict[str, Callable[..., object]]:
@@ -52,23 +56,24 @@ def _row(name: str, one: float, two: float, whole: float, yardstick: float) -> l
     return [name, *times, f"{serial:.0%}", f"{1 / (serial + (1 - serial) / _CORES):.1f}"]
 
 
+def _measure(folder: Path, blocks: int, seed: int) -> tuple[list[list[float]], float, float]:
+    """Return the stages' times at first, on one thread and on two; that with the neighbours; and a pass's."""
+    stages = _stages(folder, blocks, seed)
+    runs = [[seconds(partial(stage, threads=each), 1) for stage in stages.values()] for each in (1, 1, 2)]
+    shared = seconds(partial(stages["Invert"], threads=1, neighbours=True), 1)
+    return runs, shared, _pass_seconds(folder / "ready.tif")
+
+
 def print_whole_job(blocks: int = 12) -> None:
     """Print each stage's time on one thread and on two, and what a new geometry and the neighbours add."""
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["TOMOSAR_CACHE_DIR"] = str(Path(scratch, "cache"))
-        warming = _stages(Path(scratch), 2, 1)  # Another geometry, so that only the code is ready.
-        for stage in warming.values():
+        stages = _stages(Path(scratch), 4, _TOWNS)  # Another geometry, so that only the code is ready.
+        for stage in stages.values():
             stage()
-        warming["Invert"](neighbours=True)
-        stages = _stages(Path(scratch), blocks, 0)
-        first, one, two = (
-            [seconds(partial(stage, threads=threads), 1) for stage in stages.values()]
-            for threads in (1, 1, 2)
-        )
-        shared, yardstick = (
-            seconds(partial(stages["Invert"], threads=1, neighbours=True), 1),
-            _pass_seconds(Path(scratch, "ready.tif")),
-        )
+        stages["Invert"](neighbours=True)
+        towns = [_measure(Path(scratch), blocks, seed) for seed in range(_TOWNS)]
+    (first, one, two), shared, yardstick = (np.mean(each, axis=0) for each in zip(*towns, strict=True))
     rows = zip([*stages, "Whole job"], [*one, sum(one)], [*two, sum(two)], strict=True)
     header = [
         "Stage",

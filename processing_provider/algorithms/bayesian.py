@@ -1,7 +1,9 @@
 """The ``bayesian`` tool."""
 
+from typing import ClassVar
+
 from ..translation import tr
-from .inversion import Inversion
+from .inversion import NEIGHBOURS, Inversion
 
 
 class Bayesian(Inversion):
@@ -9,6 +11,7 @@ class Bayesian(Inversion):
 
     tool_id = "bayesian"
     method = "bayesian"
+    switches: ClassVar = {"neighbours": NEIGHBOURS}
     title = tr("Invert with Bayesian detector")  # The toolbox sorts by title, and this must come first.
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel by averaging over all that fit "

@@ -71,6 +71,17 @@ NEIGHBOURS = Switch(
     ),
     default=False,
 )
+AS_PUBLISHED = Switch(
+    "AS_PUBLISHED",
+    tr("As published"),
+    tr(
+        "For comparing methods. It takes only the solver's own candidates, and chooses their number by the "
+        "Bayesian information criterion (BIC), not at the false-alarm rate. BIC calls about 7% of single "
+        "scatterers double with 25 images, and a fifth to a third with 6. It also finds points in mere noise."
+    ),
+    default=False,
+    advanced=True,
+)
 SETTINGS = {
     "level_gains": LEVEL_GAINS,
     "crs": CRS,
@@ -105,14 +116,14 @@ class Inversion(Tool):
         method: The library's name of the method.
         summary: The first paragraph of the help.
         options: The method's expert settings.
-        sharing: The choice to use the neighbours, unless the method does so in its own way.
+        switches: The choices to use the neighbours and to run as published, where the method has them.
         products: The sentence of the help that says what is written.
     """
 
     method: ClassVar[str]
     summary: ClassVar[str]
     options: ClassVar[Options] = {}
-    sharing: ClassVar[dict[str, Switch]] = {"neighbours": NEIGHBOURS}
+    switches: ClassVar[dict[str, Switch]] = {"neighbours": NEIGHBOURS, "as_published": AS_PUBLISHED}
     products = tr("It writes a point cloud, and maps of height, motion, scatterer count and coherence.")
 
     group_id = "urban"
@@ -146,7 +157,7 @@ class Inversion(Tool):
         settings = [
             *self.search_parameters(),
             *DETECTION.values(),
-            *self.sharing.values(),
+            *self.switches.values(),
             *AREA_PARAMETERS,
             *self.options.values(),
         ]
@@ -157,7 +168,7 @@ class Inversion(Tool):
         source, output = STACK_INPUT.read(call), OUTPUT.read(call)
         request, settings = self.read_method(call)
         settings["detection"] = ts.Detection(**call.read(DETECTION))
-        settings |= call.read(self.sharing)
+        settings |= call.read(self.switches)
         settings.update(call.read(SETTINGS), method=self.method, area=read_area(call))
 
         def work(feedback: ts.Feedback) -> "InversionResult":

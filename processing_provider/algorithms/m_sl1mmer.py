@@ -15,7 +15,7 @@ class MSl1mmer(Sl1mmer):
 
     tool_id = "msl1mmer"
     method = "m-sl1mmer"
-    sharing: ClassVar = {}
+    switches: ClassVar = {}
     title = tr("Invert with M-SL1MMER")
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel with M-SL1MMER, which is made "

@@ -11,7 +11,7 @@ class NonLocalCs(Sl1mmer):
 
     tool_id = "nonlocalcs"
     method = "non-local-cs"
-    sharing: ClassVar = {}
+    switches: ClassVar = {}
     title = tr("Invert with non-local CS")
     summary = tr(
         "Finds the height and motion of up to three scatterers in each pixel with non-local compressive "

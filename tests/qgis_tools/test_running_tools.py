@@ -18,6 +18,7 @@ from recorder import Recorder
 from tool_runs import algorithm, colours, run
 
 import tomosar_plugin as ts
+from tomosar_plugin.io.clouds.las import read_header
 
 HEIGHTS = {"HEIGHT_MIN": -15, "HEIGHT_MAX": 140}
 
@@ -208,3 +209,15 @@ def test_the_demo_leaves_a_cloud_a_picture_and_a_project_that_can_move(project, 
     assert project.read(str(moved / project_file.name))
     assert len(project.mapLayers()) >= 7
     assert all(len(colours(layer)) > 1 for layer in project.mapLayers().values())
+
+
+def test_as_published_is_an_advanced_switch_of_the_solvers_that_reaches_the_record(city, tmp_path):
+    registry = QgsApplication.processingRegistry()
+    switch = registry.algorithmById("tomosar:sl1mmer").parameterDefinition("AS_PUBLISHED")
+    assert switch.flags() & switch.Flag.FlagAdvanced
+    for tool in ("bayesian", "msl1mmer", "nonlocalcs"):
+        assert registry.algorithmById(f"tomosar:{tool}").parameterDefinition("AS_PUBLISHED") is None
+    parameters = {"INPUT": city["OUTPUT"], "AS_PUBLISHED": True, "OUTPUT": str(tmp_path / "points.las")}
+    run("svdwiener", said := Recorder(), **parameters)
+    assert read_header(tmp_path / "points.las")[1]["as_published"] is True
+    assert any("BIC" in warning for warning in said.warnings)

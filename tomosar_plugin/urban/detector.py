@@ -49,7 +49,7 @@ _SPARE_IMAGES = 3
 """A pixel that lacks dates must keep half of them, and this many more than one scatterer has unknowns."""
 
 
-class _Pixels(NamedTuple):
+class Pixels(NamedTuple):
     """Pixels as the tests take them: whitened, and scaled to unit power."""
 
     samples: Complexes
@@ -72,7 +72,7 @@ class _Pixels(NamedTuple):
 class _Test(NamedTuple):
     """The outcome of the test on some pixels."""
 
-    pixels: _Pixels
+    pixels: Pixels
     fits: Sequence[Fit]
     scores: Scores
     counts: Integers
@@ -104,7 +104,8 @@ class GlrtDetector:
         needs_noise: Whether the solver must be told the noise power.
         thresholds: For the false-alarm rate asked.
         pilot: For the lenient rate at which the noise is measured.
-        days: When each image was taken. If None, the clutter is taken to be white.
+        days: When each image was taken. If None, the clutter is taken to be white, and each scatterer
+            to last and to move as the search says.
         averages: Whether `weigh` averages over the search, in place of taking the best fit.
     """
 
@@ -130,6 +131,13 @@ class GlrtDetector:
     ) -> Scores:
         """Return the scores by which the order is chosen: those of the best fits."""
         return scores
+
+    def choose(
+        self, pixels: Pixels, fits: Sequence[Fit], scores: Scores, grade: Integers, log_scale: Floats
+    ) -> Integers:
+        """Return each pixel's number of scatterers. `log_scale` is that of its kz, against the middle's."""
+        # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
+        return self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
 
     def estimate(
         self, samples: Complexes, kz: Floats, fits: Sequence[Fit], noise_power: Floats, whitening: Whitening
@@ -197,15 +205,13 @@ class GlrtDetector:
 
     def _pixels(
         self, samples: Complexes, kz: Floats, whitening: Whitening, labels: Integers | None
-    ) -> _Pixels:
+    ) -> Pixels:
         scaled, power = unit_power(whitening.apply(samples))
         groups = None if labels is None else renumbered(labels)
         given, lacking = self.detection.noise_power, np.sum(samples == 0, axis=1)
-        return _Pixels(
-            scaled, kz, whitening, lacking, power, groups, None if given is None else given / power
-        )
+        return Pixels(scaled, kz, whitening, lacking, power, groups, None if given is None else given / power)
 
-    def _fit(self, pixels: _Pixels) -> tuple[list[Fit], Floats]:
+    def _fit(self, pixels: Pixels) -> tuple[list[Fit], Floats]:
         """Fit every order. A solver that needs the noise power gets it from a first fit without it."""
 
         def fit(noise_power: Floats | None, single: Fit | None = None) -> tuple[list[Fit], Floats]:
@@ -220,7 +226,7 @@ class GlrtDetector:
         grade, scores = self._score(pixels, fits)
         return fit(at_order(scores.noise_power, self.pilot.count(scores, grade)), fits[0])
 
-    def _score(self, pixels: _Pixels, fits: Sequence[Fit]) -> tuple[Integers, Scores]:
+    def _score(self, pixels: Pixels, fits: Sequence[Fit]) -> tuple[Integers, Scores]:
         """Return how well each pixel's noise is known, and the scores of its best fits."""
         misfits, size = Misfits.of(fits, self.space, pixels.lacking), len(pixels.scale)
         if pixels.known is not None:
@@ -231,12 +237,10 @@ class GlrtDetector:
             prior = neighbourhood_prior(misfits, pixels.scale, pixels.groups, self.pilot)
         return prior.grade, score(misfits, prior)
 
-    def _test(self, pixels: _Pixels, fits: Sequence[Fit], log_scale: Floats) -> _Test:
+    def _test(self, pixels: Pixels, fits: Sequence[Fit], log_scale: Floats) -> _Test:
         grade, scores = self._score(pixels, fits)
         scores = self.weigh(pixels.samples, pixels.kz, self.space, fits, scores, pixels.whitening)
-        # A larger kz puts more cells in the search. That raises a best fit by chance, but no average.
-        count = self.thresholds.count(scores, grade, 0.0 if self.averages else log_scale)
-        return _Test(pixels, fits, scores, count)
+        return _Test(pixels, fits, scores, self.choose(pixels, fits, scores, grade, log_scale))
 
     def _retest(self, samples: Complexes, white: _Test, log_scale: Floats, clutter: Clutter) -> _Test:
         """Test the scatterers of some pixels again, whitened, and take those that fail out of `white`.
@@ -258,7 +262,7 @@ class GlrtDetector:
         return test
 
     def _mend_coherence(
-        self, coloured: _Test, plain: _Pixels, among: Integers, rows: Integers, found: Scatterers
+        self, coloured: _Test, plain: Pixels, among: Integers, rows: Integers, found: Scatterers
     ) -> None:
         """Temporal coherence is that of the plain phases. `among` are the retested of the `plain` pixels."""
         for order in range(1, self.orders.most + 1):

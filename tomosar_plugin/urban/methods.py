@@ -36,6 +36,11 @@ class Method(NamedTuple):
         return int(getattr(self.detector, "halo", 0))
 
     @property
+    def can_be_as_published(self) -> bool:
+        """Whether it is a solver and nothing more, so that its paper's choice of order can replace ours."""
+        return self.detector is GlrtDetector
+
+    @property
     def needs_footprints(self) -> bool:
         """Whether it groups pixels by the walls of buildings."""
         return issubclass(self.detector, MSl1mmer)

@@ -48,7 +48,7 @@ def with_spans(
         shape: The rows and columns of each block.
         dates: Those of the images.
     """
-    if not has_spans(dates):
+    if detector.days is None or not has_spans(dates):
         return found
     numbers, held, most = date_numbers(dates), np.isfinite(found.height_m), detector.orders.most
     found = replace(found, first_date=held * numbers.min(), last_date=held * numbers.max())

@@ -98,6 +98,8 @@ def _settings(record: dict[str, Any]) -> list[str]:
         "Most scatterers in a pixel": record.get("detection", {}).get("max_scatterers"),
         "Z counts from": record.get("vertical_datum"),
     }
+    if record.get("as_published"):
+        rows["False-alarm rate"] = "None: as published, BIC chooses among the solver's own candidates"
     for axis, (name, unit) in AXIS_WORDS.items():
         if span := record.get("search", {}).get(axis):
             rows[f"Range of {name}"] = f"{span[0]:g} to {span[1]:g} {unit}"

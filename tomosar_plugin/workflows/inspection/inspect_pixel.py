@@ -140,6 +140,7 @@ def _settings(record: dict[str, Any], feedback: Feedback) -> dict[str, Any]:
         lacks = "network" if "model" in record else "footprints"
         feedback.warn(f"The cloud does not hold its {lacks}, so {_METHOD} stands in for {record['method']}.")
         return {"method": _METHOD, **common}
+    common["as_published"] = bool(record.get("as_published"))
     return {"method": record["method"], "options": record["options"], **common}
 
 

@@ -34,6 +34,7 @@ from tomosar_plugin.urban.neighbours.windows import HALO
 from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.urban.orders import OrderFitter
 from tomosar_plugin.urban.pooled_detector import PooledDetector
+from tomosar_plugin.urban.published import BicDetector
 from tomosar_plugin.urban.solvers.solver import Settings, Solver
 from tomosar_plugin.workflows.inversion.train_network import model_for, network_of
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread
@@ -55,6 +56,7 @@ class DetectorPlan:
         thresholds: Those for the false-alarm rate asked, and the pilot's.
         record: The settings for the provenance.
         neighbours: Whether the surfaces that pixels share then improve the method's scatterers.
+        as_published: Whether BIC chooses among the solver's own candidates, and nothing else is sought.
     """
 
     kz_samples: Floats
@@ -68,6 +70,7 @@ class DetectorPlan:
     thresholds: tuple[Thresholds, ...]
     record: Mapping[str, Any]
     neighbours: bool = False
+    as_published: bool = False
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -87,7 +90,7 @@ class DetectorPlan:
         fitter = GroupFitter(self.orders, _kz_groups(self.kz_samples, self.search), make_solver, feedback)
         method, space, axes = method_named(self.method), self.orders.space, tuple(self.search.spans)
         asked, pilot = self.thresholds
-        detector = method.detector(
+        detector = (BicDetector if self.as_published else method.detector)(
             space,
             axes,
             self.detection,
@@ -126,6 +129,7 @@ def plan_detector(
     options: Mapping[str, float | None] | None = None,
     model: str | os.PathLike[str] | None = None,
     neighbours: bool = False,
+    as_published: bool = False,
     extra_starts: bool = True,
     threads: int | None = 1,
     feedback: Feedback | None = None,
@@ -141,16 +145,14 @@ def plan_detector(
         options: The solver's options. Those left out, or None, are tuned or take their default.
         model: A network's model file. If None, a network is trained.
         neighbours: As in `invert`.
+        as_published: As in `invert`.
         extra_starts: False leaves the solver with its own candidates only, to judge it.
         threads: How many cores may set the thresholds. All, if None. These do not depend on it.
         feedback: Takes messages and progress, and may cancel.
     """
     detection, feedback = detection or Detection(), WarnOnce(feedback or Feedback())
     _, solver, detector = method_named(method)
-    if neighbours and method_named(method).halo:
-        raise InputError(
-            f"{method} uses the neighbours in its own way. Leave neighbours off, or take another method."
-        )
+    _check_use(method, neighbours=neighbours, as_published=as_published)
     fixed, axes = checked_options(method, solver.options, options or {}), tuple(search.spans)
     network = network_of(method, search) if model is not None or issubclass(solver, Network) else None
     check_kz(kz_samples)
@@ -158,9 +160,12 @@ def plan_detector(
     space = search_space(kz_groups.middle, timing, search)
     most = most_scatterers(space, detection.max_scatterers, feedback)
     _describe(space, axes, kz_groups, feedback)
-    orders = OrderFitter(
-        space, most, max(detection.false_alarm, PILOT_FALSE_ALARM), extra_starts, high_side_lobes(space)
+    # BIC needs no thresholds but the pilot's, with which the noise is measured.
+    false_alarm, starts = (
+        PILOT_FALSE_ALARM if as_published else detection.false_alarm,
+        extra_starts and not as_published,
     )
+    orders = OrderFitter(space, most, max(false_alarm, PILOT_FALSE_ALARM), starts, high_side_lobes(space))
     trained = model_for(network, model, kz_samples, search, feedback.part(0, 0.8)) if network else None
     with one_blas_thread():
         settings = _tuned(solver, space, fixed, feedback.part(0, 0.4))
@@ -168,9 +173,15 @@ def plan_detector(
             orders,
             _solver(method, search, settings, trained, feedback, space),
             detector,
-            detection.false_alarm,
+            false_alarm,
             threads,
             feedback.part(0.8 if trained else 0.4, 1),
+        )
+    if as_published:
+        feedback.warn(
+            "As published, BIC chooses the number of scatterers, so the false-alarm rate does not apply and "
+            "many points are false. Clutter that decorrelates, and scatterers that change, are not allowed "
+            "for. Use it to compare methods, and switch it off to judge a building."
         )
     if settings:
         feedback.info(f"{method}: " + ", ".join(f"{name} {value:g}" for name, value in settings.items()))
@@ -179,6 +190,7 @@ def plan_detector(
         "options": settings,
         "search": asdict(search),
         "detection": asdict(detection),
+        "as_published": bool(as_published),
     }
     if neighbours:
         record["neighbours"] = True
@@ -188,7 +200,7 @@ def plan_detector(
         record["search"] = {**asdict(search), "seasonal_peak_day": timing.peak_day(search)}
     return DetectorPlan(
         kz_samples,
-        timing.days if timing else None,
+        timing.days if timing and not as_published else None,
         search,
         detection,
         orders,
@@ -198,7 +210,25 @@ def plan_detector(
         thresholds,
         record,
         bool(neighbours),
+        bool(as_published),
     )
+
+
+def _check_use(method: str, *, neighbours: bool, as_published: bool) -> None:
+    """Refuse what a method cannot be asked for."""
+    if neighbours and method_named(method).halo:
+        raise InputError(
+            f"{method} uses the neighbours in its own way. Leave neighbours off, or take another method."
+        )
+    if as_published and not method_named(method).can_be_as_published:
+        raise InputError(
+            f"{method} chooses its scatterers in a way of ours, so it cannot run as published. "
+            "Leave that off, or take sl1mmer or another solver."
+        )
+    if as_published and neighbours:
+        raise InputError(
+            "As published, each pixel is inverted alone. Leave either that or the neighbours off."
+        )
 
 
 def _solver(

@@ -66,6 +66,7 @@ class InversionOutputs:
         cell_size_m: float | None,
         feedback: Feedback,
         neighbours: bool = False,
+        dated: bool = True,
     ) -> None:
         self._inputs = stack.files
         self.cloud = check_cloud_output(output, self._inputs)
@@ -81,7 +82,10 @@ class InversionOutputs:
         self.frame = MapFrame(stack.centre, crs, vertical_datum)
         self.frame.warn_if_foreign(feedback)
         self.fields = point_fields(
-            search, network=bool(stack.network), neighbours=neighbours, dates=stack.timing.dates
+            search,
+            network=bool(stack.network),
+            neighbours=neighbours,
+            dates=stack.timing.dates if dated else (),
         )
 
     def write(

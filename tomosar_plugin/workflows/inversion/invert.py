@@ -49,6 +49,7 @@ def invert(
     method: str = "hyperlista-abt",
     detection: Detection | None = None,
     neighbours: bool = False,
+    as_published: bool = False,
     options: Mapping[str, Any] | None = None,
     model: str | os.PathLike[str] | None = None,
     footprints: str | os.PathLike[str] | None = None,
@@ -78,6 +79,8 @@ def invert(
         detection: The false-alarm rate and the most scatterers per pixel. ``Detection()`` if None.
         neighbours: Whether to use the surfaces that adjacent pixels share, to find faint walls, roofs and
             streets, and to sharpen the points. The cloud gets the field ``looks``.
+        as_published: Whether to keep to the solver's own candidates, and to choose their number by BIC. It is
+            for comparing methods: it holds no false-alarm rate, and gives no ``first_date`` or ``last_date``.
         options: Settings of the solver, by name.
         model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
         footprints: For ``m-sl1mmer``, a file of the buildings' polygons, in any CRS.
@@ -130,6 +133,7 @@ def invert(
         cell_size_m=cell_size_m,
         feedback=feedback,
         neighbours=neighbours or method_named(method).halo > 0,
+        dated=not as_published,
     )
     halo = max(method_named(method).halo, HALO * neighbours)
     needs = inversion_needs(stack, tile_size, halo, search, method, model)
@@ -151,6 +155,7 @@ def invert(
             method=method,
             detection=detection,
             neighbours=neighbours,
+            as_published=as_published,
             options=options,
             model=model,
             threads=resources.budget.threads,

@@ -37,6 +37,7 @@ def invert_pixels(
     options: Mapping[str, float | None] | None = None,
     model: str | os.PathLike[str] | None = None,
     extra_starts: bool = True,
+    as_published: bool = False,
     threads: int | None = None,
     feedback: Feedback | None = None,
 ) -> Scatterers:
@@ -57,6 +58,7 @@ def invert_pixels(
         options: The solver's options. Those left out are tuned or take their default.
         model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
         extra_starts: False leaves the solver with its own candidates only, to judge it.
+        as_published: Whether to do that, and also to choose the number of scatterers by BIC, as in `invert`.
         threads: How many cores to use. All, if None. The result does not depend on it.
         feedback: Takes messages and progress, and may cancel.
 
@@ -81,6 +83,7 @@ def invert_pixels(
         options=options,
         model=model,
         extra_starts=extra_starts,
+        as_published=as_published,
         threads=threads,
         feedback=feedback.part(0, 0.2),
     )

@@ -93,7 +93,7 @@ class InversionJob:
 
     @property
     def _fields(self) -> tuple[PointField, ...]:
-        network, dates = bool(self.stack.network), self.stack.timing.dates
+        network, dates = bool(self.stack.network), () if self.plan.as_published else self.stack.timing.dates
         return point_fields(self.plan.search, network=network, neighbours=self.halo > 0, dates=dates)
 
     def _frame(self) -> MapFrame:
