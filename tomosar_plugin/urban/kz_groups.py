@@ -70,7 +70,7 @@ class KzGroups:
 
 _ATOMS_AT_ONCE = 100_000_000
 """Pixels times atoms between two looks at whether the work was cancelled."""
-_GROUPS_KEPT = 32
+GROUPS_KEPT = 32
 
 
 class GroupFitter:
@@ -84,8 +84,8 @@ class GroupFitter:
         feedback: Feedback,
     ) -> None:
         self._orders, self._groups, self._feedback = orders, groups, feedback
-        self._space = lru_cache(_GROUPS_KEPT)(lambda group: orders.space.with_kz(groups.kz(group)))
-        self._solver = lru_cache(_GROUPS_KEPT)(lambda group: make_solver(self._space(group)))
+        self._space = lru_cache(GROUPS_KEPT)(lambda group: orders.space.with_kz(groups.kz(group)))
+        self._solver = lru_cache(GROUPS_KEPT)(lambda group: make_solver(self._space(group)))
 
     def fit(
         self,

@@ -31,13 +31,18 @@ def unexplained(samples: Complexes, found: Scatterers, blocks: int) -> Integers:
     return np.asarray(ranked[steady.ravel()[ranked] > 0])
 
 
+def wanted_cells(space: Space) -> Floats:
+    """Return how many cells of each axis to search, unless its ambiguity allows fewer."""
+    return np.asarray(np.maximum(_WIDENING * space.cells, _FEWEST_CELLS))
+
+
 class WiderSearch:
     """Widens one axis at a time, as far as its ambiguity allows. Threads may share it."""
 
     def __init__(self, space: Space) -> None:
         self._space, self._wider = space, {}
         for axis, length in enumerate(np.ptp(space.bounds, axis=1)):
-            wanted = max(_WIDENING * length, _FEWEST_CELLS * space.resolution[axis])
+            wanted = wanted_cells(space)[axis] * space.resolution[axis]
             if (margin := min(wanted, ambiguity(space.rates[axis])) - length) > 0:
                 bounds = space.bounds.astype(float)
                 bounds[axis] += (-margin / 2, margin / 2)

@@ -16,10 +16,11 @@ from tomosar_plugin.signal.feasibility import check_kz, search_space
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.resolution import ambiguity
 from tomosar_plugin.signal.steering import Space
-from tomosar_plugin.urban.kz_groups import KzGroups
+from tomosar_plugin.urban.kz_groups import GROUPS_KEPT, KzGroups
 from tomosar_plugin.urban.methods import method_named
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
 from tomosar_plugin.urban.networks.network import Network
+from tomosar_plugin.urban.wider_search import wanted_cells
 from tomosar_plugin.workflows.running.budget import MB, Needs, reading_needs
 
 _SHARED_MB = 600
@@ -28,8 +29,6 @@ _BLOCK_MB_PER_IMAGE = 1.0
 """With 200 images, dating a block's scatterers took 142 MB, and a batch of the thresholds' trials 86 MB."""
 _WINDOWS_MB_PER_IMAGE = 1.0
 """For any method with a halo. The neighbours' step took 4 MB with 29 images, and 25 MB with 203."""
-_GROUPS_KEPT, _WIDENING, _FEWEST_CELLS = 32, 4, 6
-"""As in `GroupFitter` and `WiderSearch`."""
 _NARROWER = {1.0: "", 0.5: "ranges half as long", 0.25: "ranges a quarter as long"}
 
 
@@ -91,7 +90,7 @@ class _Dictionaries:
         space, solver = Space(self.space.rates, share * self.space.bounds), method_named(self.method).solver
         per_atom_mb, atoms = 8 * (space.images + space.axes) / MB, solver.grid_of(space).size
         matching_mb, solver_mb = matching_grid(space).size * per_atom_mb, atoms * per_atom_mb
-        wanted = np.maximum(_WIDENING * space.cells, _FEWEST_CELLS)
+        wanted = wanted_cells(space)
         growth = np.minimum(wanted, self._ambiguous_cells) / np.maximum(space.cells, 1 / 3)
         wider_mb, training_mb = matching_mb * growth[growth > 1], 0.0
         if issubclass(solver, Network):
@@ -108,7 +107,7 @@ class _Dictionaries:
         """Each pattern of kz may occur at each scale between the samples'. The middle has its own."""
         groups = KzGroups(self.kz_samples, np.abs(space.bounds[0]).max())
         patterns, steps = zip(*(group for group, _ in groups.split(self.kz_samples)), strict=True)
-        return 1 + min(len(set(patterns)) * (int(np.ptp(steps)) + 1), _GROUPS_KEPT)
+        return 1 + min(len(set(patterns)) * (int(np.ptp(steps)) + 1), GROUPS_KEPT)
 
     def _network_mb(self, network: type[Network], space: Space) -> tuple[float, float]:
         """Return the size of a network's weights, and what training them takes."""
