@@ -114,9 +114,7 @@ def fit_thresholds(
     The tail of `averaged` likelihoods changes its shape with the strength. So each bin's level is then taken
     nearer to a rare rate, and a margin covers what the common tail still misses.
     """
-    level_share = 1 / 8
-    if averaged and false_alarm < _TAIL_SHARE:
-        level_share, false_alarm = 1 / 50, _AVERAGED_MARGIN * false_alarm
+    share, margin = (1 / 50, _AVERAGED_MARGIN) if averaged and false_alarm < _TAIL_SHARE else (1 / 8, 1)
     strengths, values = np.zeros((2, len(trials), _STRENGTH_BINS + 1))
     for order, scores in reversed(list(enumerate(trials))):
         limits = np.zeros_like(scores.cost[order + 1 :])
@@ -126,7 +124,7 @@ def fit_thresholds(
         tried = scores.tried[order + 1] & (scores.cost[order] - scores.cost[0] < NO_FIT / 2)
         gains, strength = np.where(gains > -NO_FIT / 2, gains, -np.inf)[tried], scores.strength[order, tried]
         if order:
-            strengths[order], values[order] = _curve(strength, gains, false_alarm, level_share)
+            strengths[order], values[order] = _curve(strength, gains, margin * false_alarm, share)
         else:
             strengths[order], values[order] = (
                 np.arange(_STRENGTH_BINS + 1),
