@@ -45,6 +45,7 @@ lint: setup ## Check style, types, imports, security and readiness for QGIS 4
 benchmark: setup ## Time the methods beside other solvers; ARGS names a GAMMA stack for the city
 	$(PYTHON) -m pip install --quiet -c .venv/constraints.txt -r scripts/requirements-benchmark.txt
 	$(PYTHON) -m benchmarks.speed $(ARGS)
+	$(PYTHON) -m benchmarks.training_times
 
 docs: setup ## Write docs/tools.md, and build the manual with the API reference in build/docs/
 	$(PYTHON) -m pip install --quiet -c .venv/constraints.txt -r scripts/requirements-docs.txt

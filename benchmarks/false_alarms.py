@@ -17,7 +17,7 @@ from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.timing import Timing
 from tomosar_plugin.signal.trials import noise, scattered
 from tomosar_plugin.urban.detector import GlrtDetector
-from tomosar_plugin.urban.methods import PIXEL_METHODS
+from tomosar_plugin.urban.methods import NETWORKS, PIXEL_METHODS
 from tomosar_plugin.workflows.inversion.detector_plan import prepare_detector
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 
@@ -84,7 +84,7 @@ def main() -> None:
         "method, axes, images, scatterers, dB, degrees |", " | ".join(f"{kind} at {RATES}" for kind in NOISES)
     )
     for method, axes, images in itertools.product(given.methods, given.axes, given.images):
-        if axes > 1 and method in ("cv-lista", "gamma-net"):
+        if axes > 1 and method in NETWORKS:
             continue
         ready = detectors(method, images, axes)
         for case in (case for case in CASES if ready[0].space.freedom(case[0] + 1) >= 1):

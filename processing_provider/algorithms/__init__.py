@@ -9,18 +9,17 @@ from .calibrate import Calibrate
 from .calibrate_forest import CalibrateForest
 from .capon import Capon
 from .cloud_to_points import CloudToPoints
-from .cv_lista import CvLista
 from .decompose_motion import DecomposeMotion
 from .draw_section import DrawSection
 from .filter_cloud import FilterCloud
 from .fit_forest_height import FitForestHeight
 from .forest_net import ForestNet
-from .gamma_net import GammaNet
 from .hyperlista import HyperLista
 from .hyperlista_abt import HyperListaAbt
 from .import_stack import ImportStack
 from .m_sl1mmer import MSl1mmer
 from .merge_clouds import MergeClouds
+from .networks import NETWORK_TOOLS
 from .non_local_cs import NonLocalCs
 from .rasterise_cloud import RasteriseCloud
 from .simulate_stack import SimulateStack
@@ -45,8 +44,7 @@ TOOLS: tuple[type[Tool], ...] = (
     Sl1mmer,
     HyperLista,
     SvdWiener,
-    CvLista,
-    GammaNet,
+    *NETWORK_TOOLS,
     MSl1mmer,
     NonLocalCs,
     TrainNetwork,

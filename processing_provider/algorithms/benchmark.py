@@ -11,6 +11,7 @@ from tomosar_plugin.records.search import FALSE_ALARM_SPAN
 from ..parameters import Call, Choices, FileOutput, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
+from .networks import NETWORK_TOOLS
 from .search_parameters import HEIGHT_PARAMETERS, SearchRequest
 from .shared_parameters import STACK_INPUT, THREADS
 from .tool import Results, Tool
@@ -24,8 +25,8 @@ SETTINGS: dict[str, Choices | Number] = {
     "methods": Choices(
         "METHODS",
         tr("Methods"),
-        tr("The answer in words is for the first. cv-lista and gamma-net must train, which takes longer."),
-        options=(*_UNTRAINED, "cv-lista", "gamma-net"),
+        tr("The answer in words is for the first. A network must first train, which takes longer."),
+        options=(*_UNTRAINED, *(tool.method for tool in NETWORK_TOOLS)),
         default=_UNTRAINED,
     ),
     "false_alarm": Number(

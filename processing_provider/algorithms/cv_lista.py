@@ -9,6 +9,7 @@ class CvLista(NetworkInversion):
 
     tool_id = "cvlista"
     method = "cv-lista"
+    network = "CV-LISTA"
     title = tr("Invert with CV-LISTA")
     summary = tr(
         "Finds the height of up to three scatterers in each pixel with CV-LISTA, a network made for very "

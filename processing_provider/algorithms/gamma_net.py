@@ -9,6 +9,7 @@ class GammaNet(NetworkInversion):
 
     tool_id = "gammanet"
     method = "gamma-net"
+    network = "gamma-Net"
     title = tr("Invert with gamma-Net")
     summary = tr(
         "Finds the height of up to three scatterers in each pixel with gamma-Net, a network with fewer "

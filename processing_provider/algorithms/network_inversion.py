@@ -12,8 +12,13 @@ from .tool import MOTION_WORDS, Results
 
 
 class NetworkInversion(Inversion):
-    """An inversion for height alone, with a model."""
+    """An inversion for height alone, with a model.
 
+    Attributes:
+        network: Its name in Train network.
+    """
+
+    network: ClassVar[str]
     keywords = tr("point cloud,las,height,building,layover,deep learning,neural network") + f",{MOTION_WORDS}"
     products = tr("It writes a point cloud, and maps of height, scatterer count and coherence.")
     further_outputs: ClassVar[Results] = {

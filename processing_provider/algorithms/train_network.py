@@ -9,6 +9,7 @@ from ..parameters import Call, Choice, Number, Parameter
 from ..translation import tr
 from ..worker import run_on_thread
 from .network_parameters import MODEL_OUTPUT, SEED, STEPS, TRAINING_OUTPUTS, training_results
+from .networks import NETWORK_TOOLS
 from .search_parameters import HEIGHT_PARAMETERS, SearchRequest
 from .shared_parameters import STACK_INPUT
 from .tool import Results, Tool
@@ -21,12 +22,12 @@ SETTINGS: dict[str, Parameter] = {
         "NETWORK",
         tr("Network"),
         tr("The model serves only the tool of the same name."),
-        options={"CV-LISTA": "cv-lista", "gamma-Net": "gamma-net"},
+        options={tool.network: tool.method for tool in NETWORK_TOOLS},
     ),
     "layers": Number(
         "LAYERS",
         tr("Layers"),
-        tr("The network's depth. If not set, 8 for CV-LISTA and 12 for gamma-Net."),
+        tr("The network's depth. If not set, the usual one for that network."),
         optional=True,
         minimum=1,
         maximum=30,
@@ -39,17 +40,17 @@ SETTINGS: dict[str, Parameter] = {
 
 
 class TrainNetwork(Tool):
-    """Makes a model for CV-LISTA or gamma-Net."""
+    """Makes a model for one of the urban networks."""
 
     tool_id = "trainnetwork"
     title = tr("Train network")
     group_id = "urban"
-    keywords = tr("deep learning,neural network,model,cv-lista,gamma-net,loss curve")
+    keywords = tr("deep learning,neural network,model,loss curve") + "".join(
+        f",{tool.method}" for tool in NETWORK_TOOLS
+    )
     about = (
-        tr("Trains CV-LISTA or gamma-Net on pixels simulated from the stack's own baselines."),
-        tr(
-            "Both train by themselves when given no model. Use this to keep a model or to see its loss curve."
-        ),
+        tr("Trains an urban network on pixels simulated from the stack's own baselines."),
+        tr("Each trains by itself when given no model. Use this to keep a model or to see its loss curve."),
         tr("The model serves these baselines, and any height range that is no longer than the one set here."),
     )
     needs = ("matplotlib",)

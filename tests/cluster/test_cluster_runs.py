@@ -182,6 +182,17 @@ def test_walls_and_halos_reach_the_workers(cluster, city, tmp_path):
         assert np.array_equal(points(city, tmp_path / "p.las", scheduler=cluster.client, **settings), here)
 
 
+@pytest.mark.parametrize("method", ["alista", "cv-smgu"])
+def test_a_network_gives_the_same_points_on_the_workers(method, cluster, city, tmp_path):
+    model = ts.train_network(city, SEARCH, tmp_path / "model.npz", method=method, layers=3, steps=20).model
+    here, there = (
+        points(city, tmp_path / "p.las", method=method, model=model, scheduler=each)
+        for each in (None, cluster.client)
+    )
+    assert len(here) > 100
+    assert np.array_equal(here, there)
+
+
 def test_networks_and_wavelets_reach_the_workers(cluster, city, tmp_path):
     model = ts.train_network(city, SEARCH, tmp_path / "model.npz", method="cv-lista", steps=20).model
     forest, clouds = ts.simulate_stack(tmp_path / "forest.tif", scene="forest", blocks=1), []

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from feedback_log import Log
-from network_cases import KNOWN_NOISE, KZ, both_networks, version_1
+from network_cases import KNOWN_NOISE, KZ, every_network, version_1
 
 import tomosar_plugin as ts
 from tomosar_plugin.io.model_file import read_model
@@ -30,7 +30,7 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-@both_networks
+@every_network
 def test_a_version_1_file_still_finds_a_pair_and_nothing_is_trained(network):
     log = Log()
     found = invert(version_1(network), method=network.name, extra_starts=False, feedback=log)
@@ -75,7 +75,7 @@ def test_cancelling_stops_at_once_and_keeps_the_earlier_model(cache, tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"method": "sl1mmer"}, "Only cv-lista and gamma-net"),
+        ({"method": "sl1mmer"}, "Only these do: cv-lista, gamma-net, alista, cv-smgu"),
         ({"search": MOVING}, "height only.*velocity"),
         ({"search": ts.Search((0, 5000))}, "at most 128"),
         ({"layers": 0}, "number of layers is 0"),
@@ -130,6 +130,19 @@ def test_an_altered_file_is_refused(header, arrays, cause, tmp_path):
         np.savez(tmp_path / "model.npz", **{**whole, "header": np.array(text), **arrays})
     with pytest.raises(ts.InputError, match=cause):
         invert(tmp_path / "model.npz")
+
+
+@every_network
+def test_every_network_refuses_motion_and_any_array_of_the_wrong_shape(network, tmp_path):
+    with pytest.raises(ts.InputError, match=f"{network.name} estimates height only"):
+        invert(None, search=MOVING, method=network.name)
+    with np.load(version_1(network)) as whole:
+        for name in read_model(version_1(network)).weights:
+            np.savez(
+                tmp_path / "model.npz", **{**whole, f"weights.{name}": whole[f"weights.{name}"][..., 1:]}
+            )
+            with pytest.raises(ts.InputError, match="damaged"):
+                invert(tmp_path / "model.npz", method=network.name)
 
 
 def test_a_cut_or_corrupted_file_is_refused(tmp_path):

@@ -3,14 +3,24 @@
 import numpy as np
 import pytest
 from feedback_log import Log
-from network_cases import KNOWN_NOISE, KZ, SEARCH, SIX, both_networks
+from network_cases import KNOWN_NOISE, KZ, SEARCH, SIX, both_networks, every_network
 
 import tomosar_plugin as ts
+from benchmarks.geometries import REGULAR
 from tomosar_plugin.signal.steering import unit_power
 from tomosar_plugin.signal.trials import noise
-from tomosar_plugin.simulation.doubles import doubles, effective, singles
+from tomosar_plugin.simulation.doubles import (
+    Contender,
+    Pair,
+    doubles,
+    effective,
+    score_pairs,
+    score_singles,
+    singles,
+)
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
-from tomosar_plugin.urban.networks.unrolled import examples
+from tomosar_plugin.urban.networks.examples import examples
+from tomosar_plugin.workflows.inversion.benchmark import prepare_detectors
 from tomosar_plugin.workflows.inversion.train_network import model_for
 
 
@@ -49,7 +59,17 @@ def test_the_raw_profile_beats_the_untrained_start_on_fresh_pixels(network):
     assert parted[1] > parted[0] + 0.15
 
 
-@both_networks
+@pytest.mark.parametrize(("method", "least"), [("cv-smgu", 0.82), ("alista", 0.75)])
+def test_close_pairs_on_25_regular_baselines_from_the_own_candidates_alone(method, least):
+    alone = Contender(method, 0.05, extra_starts=False)
+    ready = prepare_detectors(REGULAR, [alone], Log())
+    for snr_db in (0, 6, 10):
+        assert score_singles(REGULAR, ready, snr_db, 5000)[alone].false_doubles < 0.06
+    assert score_pairs(REGULAR, ready, Pair(6), 0.7, 2000)[alone].detected >= least
+    assert score_pairs(REGULAR, ready, Pair(6), 3.0, 2000)[alone].detected >= 0.97
+
+
+@every_network
 def test_own_candidates_follow_a_kz_that_doubles_and_changes_its_pattern_across_the_scene(network):
     random, across = np.random.default_rng(72), np.linspace(-1, 1, 3000)[:, None]
     kz = (KZ + across * np.array([1, -1, 1, 0, -1, 1]) * 0.03) * 2 ** (across / 2)

@@ -18,7 +18,13 @@ def small_stack(plugin, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("method", "tool", "other"), [(0, "cvlista", "gammanet"), (1, "gammanet", "cvlista")]
+    ("method", "tool", "other"),
+    [
+        (0, "cvlista", "gammanet"),
+        (1, "gammanet", "cvlista"),
+        (2, "alista", "gammanet"),
+        (3, "cvsmgu", "cvlista"),
+    ],
 )
 def test_a_trained_model_serves_its_own_tool_and_range_only(method, tool, other, small_stack, tmp_path):
     given, feedback = {"INPUT": small_stack["OUTPUT"], **HEIGHTS}, Recorder()
@@ -38,3 +44,11 @@ def test_a_trained_model_serves_its_own_tool_and_range_only(method, tool, other,
         run(other, **given)
     with pytest.raises(QgsProcessingException, match="does not fit"):
         run(tool, **{**given, "HEIGHT_MAX": 200})
+
+
+def test_train_network_offers_every_network_of_the_library(plugin):
+    from tomosar.processing_provider.algorithms.train_network import SETTINGS
+
+    from tomosar_plugin.urban.methods import NETWORKS
+
+    assert list(SETTINGS["method"].options.values()) == list(NETWORKS)

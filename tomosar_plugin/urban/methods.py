@@ -8,8 +8,11 @@ from tomosar_plugin.records.settings import Option
 from tomosar_plugin.urban.bayesian import BayesianDetector, RoughL1
 from tomosar_plugin.urban.detector import GlrtDetector
 from tomosar_plugin.urban.m_sl1mmer import MSl1mmer
+from tomosar_plugin.urban.networks.alista import Alista
 from tomosar_plugin.urban.networks.cv_lista import CvLista
+from tomosar_plugin.urban.networks.cv_smgu import CvSmgu
 from tomosar_plugin.urban.networks.gamma_net import GammaNet
+from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.urban.non_local_cs import NonLocalCs
 from tomosar_plugin.urban.solvers.hyperlista import HyperLista
 from tomosar_plugin.urban.solvers.hyperlista_abt import HyperListaAbt
@@ -56,6 +59,8 @@ METHODS = {
         Method(SvdWiener.name, SvdWiener),
         Method(CvLista.name, CvLista),
         Method(GammaNet.name, GammaNet),
+        Method(Alista.name, Alista),
+        Method(CvSmgu.name, CvSmgu),
         Method("m-sl1mmer", Sl1mmer, MSl1mmer),
         Method("non-local-cs", Sl1mmer, NonLocalCs),
     )
@@ -64,6 +69,9 @@ METHODS = {
 
 PIXEL_METHODS = tuple(name for name, method in METHODS.items() if not method.halo)
 """Those that invert each pixel alone, and so need no image."""
+
+NETWORKS = {name: method.solver for name, method in METHODS.items() if issubclass(method.solver, Network)}
+"""Those that are trained, and estimate height alone."""
 
 
 def method_named(name: str) -> Method:

@@ -23,7 +23,7 @@ from tomosar_plugin.simulation.doubles import (
     Pair,
 )
 
-_MARKERS = "osD^vx+"
+_MARKERS = "osD^vx+*P"
 _FARTHEST_CELLS = 1.5
 """Beyond this the curves are flat."""
 

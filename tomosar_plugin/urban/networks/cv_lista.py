@@ -8,9 +8,10 @@ from tomosar_plugin.signal.kernel import ZERO, kernel
 from tomosar_plugin.signal.lanes import LANES, complex_lanes, load, real_lanes, spread, store
 from tomosar_plugin.signal.matched_filter import correlate
 from tomosar_plugin.signal.steering import Grid
-from tomosar_plugin.urban.networks.network import Network
+from tomosar_plugin.urban.networks.matrices import carried_rows, uncoupled
+from tomosar_plugin.urban.networks.network import Layout, Network
 from tomosar_plugin.urban.networks.piecewise_linear import shrink_lanes
-from tomosar_plugin.urban.networks.unrolled import Layers
+from tomosar_plugin.urban.networks.unrolled import FreeLayers
 
 
 class CvLista(Network):
@@ -24,22 +25,29 @@ class CvLista(Network):
     name = "cv-lista"
     layers = 8
     lateral = True
-    selected = 0
     usual_atoms = 96
 
-    @staticmethod
-    def _matrices(layers: Layers, grid: Grid) -> Weights:
-        coupled = np.eye(grid.size) - layers.forward @ grid.matrix
-        return {"w1": layers.forward, "w2": coupled + np.asarray(layers.lateral)}
+    @classmethod
+    def objective(cls, grid: Grid, precision: type = np.complex64) -> FreeLayers:
+        """Return the network as something to train."""
+        return FreeLayers(grid, 0, cls.lateral, precision)
+
+    @classmethod
+    def _arrays(cls, weights: Weights, grid: Grid) -> Weights:
+        layers = cls.objective(grid).layers(weights, grid.matrix)
+        w2 = uncoupled(layers.forward, np.asarray(layers.lateral), grid.matrix)
+        return {"w1": layers.forward, "w2": w2, "theta": layers.theta}
 
     @staticmethod
-    def _shapes(images: int, atoms: int) -> dict[str, tuple[int, int]]:
-        return {"w1": (atoms, images), "w2": (atoms, atoms)}
+    def _layout(layers: int, images: int, atoms: int) -> Layout:
+        return {
+            "theta": ((layers, 5), np.float32),
+            "w1": ((layers, atoms, images), np.complex64),
+            "w2": ((layers, atoms, atoms), np.complex64),
+        }
 
     def _adopt(self, weights: Weights, trained: Complexes, here: Complexes) -> None:
-        w1 = weights["w1"] * (trained / here).T
-        w2 = weights["w2"] + weights["w1"] @ trained - w1 @ here
-        self._rows = np.ascontiguousarray(np.concatenate([w1, w2], axis=2).conj(), np.complex64)
+        self._rows = carried_rows(weights["w1"], weights["w2"], trained, here)
         self._theta = np.array(weights["theta"], order="C")
 
     def _run(self, samples: Complexes) -> Complexes:

@@ -8,9 +8,9 @@ from tomosar_plugin.signal.kernel import ZERO, kernel
 from tomosar_plugin.signal.lanes import LANES, complex_lanes, load, real_lanes, spread, store
 from tomosar_plugin.signal.matched_filter import correlate
 from tomosar_plugin.signal.steering import Grid
-from tomosar_plugin.urban.networks.network import Network
+from tomosar_plugin.urban.networks.network import Layout, Network
 from tomosar_plugin.urban.networks.piecewise_linear import shrink_lanes
-from tomosar_plugin.urban.networks.unrolled import Layers
+from tomosar_plugin.urban.networks.unrolled import FreeLayers
 
 
 class GammaNet(Network):
@@ -26,15 +26,22 @@ class GammaNet(Network):
     layers = 12
     lateral = False
     selected = 2
+    """How many of a profile's largest entries bypass the shrinkage. Model files rely on it."""
     usual_atoms = 256
 
-    @staticmethod
-    def _matrices(layers: Layers, grid: Grid) -> Weights:
-        return {"w": layers.forward.conj().swapaxes(1, 2)}
+    @classmethod
+    def objective(cls, grid: Grid, precision: type = np.complex64) -> FreeLayers:
+        """Return the network as something to train."""
+        return FreeLayers(grid, cls.selected, cls.lateral, precision)
+
+    @classmethod
+    def _arrays(cls, weights: Weights, grid: Grid) -> Weights:
+        layers = cls.objective(grid).layers(weights, grid.matrix)
+        return {"w": layers.forward.conj().swapaxes(1, 2), "theta": layers.theta}
 
     @staticmethod
-    def _shapes(images: int, atoms: int) -> dict[str, tuple[int, int]]:
-        return {"w": (images, atoms)}
+    def _layout(layers: int, images: int, atoms: int) -> Layout:
+        return {"theta": ((layers, 5), np.float32), "w": ((layers, images, atoms), np.complex64)}
 
     def _adopt(self, weights: Weights, trained: Complexes, here: Complexes) -> None:
         self._columns = np.ascontiguousarray((weights["w"] * (here / trained)).swapaxes(1, 2), np.complex64)

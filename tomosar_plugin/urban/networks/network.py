@@ -1,7 +1,8 @@
 """What the solvers that are trained networks share."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -9,22 +10,26 @@ from tomosar_plugin.records.arrays import Complexes, Floats
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.trained_model import Model, Weights
 from tomosar_plugin.signal.steering import Grid, Space
-from tomosar_plugin.signal.training import train
+from tomosar_plugin.signal.training import Objective, train
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
-from tomosar_plugin.urban.networks.unrolled import Layers, Unrolled, batches, examples
+from tomosar_plugin.urban.networks.examples import Examples, batches, examples
 from tomosar_plugin.urban.solvers.solver import Settings, Solver
 
 _BATCH, _VALIDATION = 128, 1024
-_RATES = {
-    "shared_forward": (0.06, 0),
-    "free_forward": (0.04, 1),
-    "log_knees": (0.06, 0.5),
-    "slopes": (0.02, 1),
-    "shared_lateral": (0.006, 0),
-    "free_lateral": (0.002, 2),
-}
-"""Each learning rate for up to `_SMALL` atoms, and the power of the size by which it falls beyond."""
-_SMALL = 48
+
+Layout = dict[str, tuple[tuple[int, ...], type]]
+"""The shape and the type of each array of a model."""
+
+
+class Learner(Objective[Examples], Protocol):
+    """A network as something to train."""
+
+    @property
+    def rates(self) -> Mapping[str, float]:
+        """The peak learning rate of each array."""
+
+    def start(self, layers: int) -> Weights:
+        """Return the untrained weights."""
 
 
 class Network(Solver):
@@ -37,15 +42,17 @@ class Network(Solver):
     Attributes:
         layers: How many there are, unless the user says otherwise.
         lateral: Whether the weights from one profile to the next are free, and not coupled to the others.
-        selected: How many of a profile's largest entries bypass the shrinkage. Model files rely on it.
+        maps: How many linear maps of the samples and the profile each layer has.
         usual_atoms: The size beyond which the grid is made coarser, to keep the network small.
+        loss_name: What the loss curve shows.
     """
 
     options: ClassVar = {}
     layers: ClassVar[int]
     lateral: ClassVar[bool]
-    selected: ClassVar[int]
+    maps: ClassVar[int] = 1
     usual_atoms: ClassVar[int]
+    loss_name: ClassVar[str] = "Squared error of the profile (all zero: 1)"
 
     def __init__(self, space: Space, settings: Settings, feedback: Feedback, model: Model) -> None:
         super().__init__(space, settings, feedback)
@@ -65,14 +72,9 @@ class Network(Solver):
         return [self.name, self._model.digest]
 
     @classmethod
-    def objective(cls, grid: Grid, precision: type = np.complex64) -> Unrolled:
-        """Return the network as something to train."""
-        return Unrolled(grid, cls.selected, cls.lateral, precision)
-
-    @classmethod
     def usual_steps(cls, geometry: NetworkGeometry, layers: int) -> int:
         """Return as many steps as take about the same time on any geometry, from a count of the work."""
-        per_atom = 40 + len(geometry.kz) + cls.lateral * geometry.atoms * 0.7
+        per_atom = cls.maps * (40 + len(geometry.kz) + cls.lateral * geometry.atoms * 0.7)
         return int(np.clip(round(2.5e8 / (layers * geometry.atoms * per_atom), -2), 200, 3000))
 
     @classmethod
@@ -87,28 +89,27 @@ class Network(Solver):
             objective.start(layers),
             batches(geometry.grids, _BATCH, random),
             validation,
-            rates={name: rate * min(_SMALL / grid.size, 1) ** fall for name, (rate, fall) in _RATES.items()},
+            rates=objective.rates,
             steps=steps,
             feedback=feedback,
         )
-        stored = cls.stored(objective.layers(weights, grid.matrix), grid)
         record = {"layers": layers, "steps": steps, "seed": seed, "batch": _BATCH}
-        return Model(cls.name, stored, geometry.record, record, losses)
+        return Model(cls.name, cls.stored(weights, grid), geometry.record, record, losses)
 
     @classmethod
-    def stored(cls, layers: Layers, grid: Grid) -> Weights:
-        """Return a model's weights, in its paper's terms and for samples of unit power."""
-        knees_to_unit_power = np.array([np.sqrt(grid.space.images)] * 2 + [1] * 3)
-        matrices = {name: values.astype(np.complex64) for name, values in cls._matrices(layers, grid).items()}
-        return {**matrices, "theta": (layers.shapes * knees_to_unit_power).astype(np.float32)}
+    def stored(cls, weights: Weights, grid: Grid) -> Weights:
+        """Return a model's arrays from the learned weights."""
+        arrays = cls._arrays(weights, grid)
+        layout = cls._layout(len(arrays["theta"]), grid.space.images, grid.size)
+        return {name: arrays[name].astype(kind) for name, (_, kind) in layout.items()}
 
     @classmethod
     def check(cls, model: Model) -> NetworkGeometry:
         """Return a model's geometry. Raise KeyError, TypeError or ValueError if the model is not whole."""
         geometry, layers = NetworkGeometry.from_record(model.geometry), len(model.weights["theta"])
-        for name, shape in {"theta": (5,), **cls._shapes(len(geometry.kz), geometry.atoms)}.items():
-            values, kind = model.weights[name], np.float32 if name == "theta" else np.complex64
-            if not layers or values.shape != (layers, *shape) or values.dtype != kind:
+        for name, (shape, kind) in cls._layout(layers, len(geometry.kz), geometry.atoms).items():
+            values = model.weights[name]
+            if not layers or values.shape != shape or values.dtype != kind:
                 raise ValueError(f"its {name} is {values.dtype} shaped {values.shape}")
         return geometry
 
@@ -121,15 +122,20 @@ class Network(Solver):
         low_m, high_m = self._bounds_m.tolist()
         return np.asarray(super().candidates(samples, noise_power, most).clip(low_m, high_m))
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def _matrices(layers: Layers, grid: Grid) -> Weights:
-        """Return the paper's matrices by name."""
+    def objective(cls, grid: Grid, precision: type = np.complex64) -> Learner:
+        """Return the network as something to train, for samples of unit length."""
+
+    @classmethod
+    @abstractmethod
+    def _arrays(cls, weights: Weights, grid: Grid) -> Weights:
+        """Return the learned weights in the terms of the method's equations, for samples of unit power."""
 
     @staticmethod
     @abstractmethod
-    def _shapes(images: int, atoms: int) -> dict[str, tuple[int, int]]:
-        """Return the shape of each of those matrices in one layer."""
+    def _layout(layers: int, images: int, atoms: int) -> Layout:
+        """Return what those arrays are like. One is `theta`, with a row for each layer."""
 
     @abstractmethod
     def _adopt(self, weights: Weights, trained: Complexes, here: Complexes) -> None:

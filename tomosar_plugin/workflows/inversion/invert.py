@@ -82,7 +82,7 @@ def invert(
         as_published: Whether to keep to the solver's own candidates, and to choose their number by BIC. It is
             for comparing methods: it holds no false-alarm rate, and gives no ``first_date`` or ``last_date``.
         options: Settings of the solver, by name.
-        model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
+        model: For a method that is a network, a file from `train_network`. If None, one is trained.
         footprints: For ``m-sl1mmer``, a file of the buildings' polygons, in any CRS.
         footprints_layer: Their layer, if the file has several.
         area: If given, only the points that stand in it are sought and written.

@@ -56,7 +56,7 @@ def invert_pixels(
         neighbourhoods: A whole number for each pixel. Pixels with the same number share their noise
             estimate as far as they agree. If None, each pixel's noise comes from that pixel alone.
         options: The solver's options. Those left out are tuned or take their default.
-        model: For ``cv-lista`` and ``gamma-net``, a file from `train_network`. If None, one is trained.
+        model: For a method that is a network, a file from `train_network`. If None, one is trained.
         extra_starts: False leaves the solver with its own candidates only, to judge it.
         as_published: Whether to do that, and also to choose the number of scatterers by BIC, as in `invert`.
         threads: How many cores to use. All, if None. The result does not depend on it.

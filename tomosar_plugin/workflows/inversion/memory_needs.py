@@ -115,5 +115,5 @@ class _Dictionaries:
             file = Path(self.model).expanduser()
             return file.stat().st_size / MB if file.is_file() else 0.0, 0.0
         atoms = NetworkGeometry.of(self.kz_samples, tuple(space.bounds[0]), network.usual_atoms).atoms
-        weights_mb = 8 * network.layers * atoms * (space.images + network.lateral * atoms) / MB
+        weights_mb = 8 * network.layers * network.maps * atoms * (space.images + network.lateral * atoms) / MB
         return weights_mb, 0.3 * atoms + 6 * weights_mb

@@ -14,7 +14,7 @@ from tomosar_plugin.records.settings import check_count
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.trained_model import Model
 from tomosar_plugin.signal.feasibility import check_kz, search_space, warn_of_ambiguity
-from tomosar_plugin.urban.methods import METHODS
+from tomosar_plugin.urban.methods import NETWORKS
 from tomosar_plugin.urban.networks.coverage import NetworkGeometry
 from tomosar_plugin.urban.networks.network import Network
 from tomosar_plugin.workflows.running.threads import one_blas_thread
@@ -42,8 +42,8 @@ def train_network(
         stack: A stack, the path of its layer, or an array of kz in rad/m, (images,) or (pixels, images).
         search: The range of heights, without motion.
         output: The model, ending in ``.npz``. The loss curve is written beside it as ``<model>_loss.png``.
-        method: ``cv-lista`` or ``gamma-net``.
-        layers: The network's depth, 1 to 30. If None, 8 for CV-LISTA and 12 for gamma-Net.
+        method: ``cv-lista``, ``gamma-net``, ``alista`` or ``cv-smgu``.
+        layers: The network's depth, 1 to 30. If None, 8, 12, 24 and 6 for those methods.
         steps: How many batches to learn from. If None, as many as take some seconds.
         seed: Chooses the simulated pixels. The same seed gives the same model.
         feedback: Gets messages and progress, and may cancel.
@@ -72,7 +72,7 @@ def train_network(
     model = trained_model(network, geometry, feedback.part(0, 0.97), layers=layers, steps=steps, seed=seed)
     low_m, high_m = search.height_m
     title = f"{method}: {len(geometry.kz)} images, heights of {low_m:g} to {high_m:g} m"
-    return outputs.write(model, title, "Squared error of the profile (all zero: 1)", feedback)
+    return outputs.write(model, title, network.loss_name, feedback)
 
 
 def stack_kz_samples(stack: Stack | str | os.PathLike[str] | Floats, feedback: Feedback) -> Floats:
@@ -93,15 +93,14 @@ def stack_kz_samples(stack: Stack | str | os.PathLike[str] | Floats, feedback: F
 
 def network_of(method: str, search: Search) -> type[Network]:
     """Return the network that a `method` names, or refuse another method or a search for motion."""
-    networks = {name: solver for name, solver, _ in METHODS.values() if issubclass(solver, Network)}
-    if method not in networks:
-        raise InputError(f"The method {method!r} has no trained model. Only {' and '.join(networks)} do.")
+    if method not in NETWORKS:
+        raise InputError(f"The method {method!r} has no trained model. Only these do: {', '.join(NETWORKS)}.")
     if motion := [AXIS_WORDS[axis][0] for axis in search.spans][1:]:
         raise InputError(
             f"{method} estimates height only, but the search includes {' and '.join(motion)}. "
             "Leave motion out of the search, or choose hyperlista-abt."
         )
-    return networks[method]
+    return NETWORKS[method]
 
 
 def model_for(
@@ -141,9 +140,7 @@ def trained_model(
         with one_blas_thread():
             model = network.trained(geometry, depth, length, int(seed), feedback)
         losses = model.losses.validation
-        feedback.info(
-            f"The profile's error on held-out pixels went from {losses[0]:.3f} to {losses.min():.3f}."
-        )
+        feedback.info(f"The loss on held-out pixels went from {losses[0]:.3f} to {losses.min():.3f}.")
         return model
 
     return cached_model([network.name, geometry.record, depth, length, int(seed)], train, feedback)
