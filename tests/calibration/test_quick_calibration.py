@@ -16,8 +16,8 @@ from tomosar_plugin.calibration.arcs import Arcs
 from tomosar_plugin.calibration.network import integrate
 from tomosar_plugin.calibration.triangulation import delaunay_triangles
 from tomosar_plugin.geometry.surface_view import MapGrid
+from tomosar_plugin.workflows.running.crew import Crew
 from tomosar_plugin.workflows.stacks import calibration_time
-from tomosar_plugin.workflows.stacks.crew import Crew
 
 
 @pytest.mark.parametrize("shape", [(1, 3), (2, 2), (1, 60), (60, 1), (3, 300), (50, 50)])

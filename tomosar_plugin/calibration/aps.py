@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tomosar_plugin.calibration.ps import unit
-from tomosar_plugin.calibration.runner import Runner, both, in_turn
 from tomosar_plugin.calibration.smoothing import Scene, Smoother, squares
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.phase_screen import PhaseScreen
+from tomosar_plugin.records.side_by_side import Runner, both, in_turn
 
 _FINEST_SCALE_M = 20.0
 """Finer detail belongs to buildings, not to the air."""

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tomosar_plugin.calibration.ps import Candidates, unit
-from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.calibration.triangulation import delaunay_triangles
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.side_by_side import Runner, in_turn
 from tomosar_plugin.signal.least_squares import refine
 from tomosar_plugin.signal.matched_filter import best_match
 from tomosar_plugin.signal.side_lobes import high_side_lobes, on_probable_lobes

@@ -20,7 +20,6 @@ from tomosar_plugin.calibration.leakage import atmospheric_drift, unwrapped_rad,
 from tomosar_plugin.calibration.local_motion import moving_locally, slow_motion_rad
 from tomosar_plugin.calibration.network import Network, solve_network
 from tomosar_plugin.calibration.ps import Candidates
-from tomosar_plugin.calibration.runner import Runner, both, in_turn
 from tomosar_plugin.calibration.seams import Seam, find_seam
 from tomosar_plugin.calibration.smoothing import Scene, Smoother
 from tomosar_plugin.records.arrays import Complexes, Floats, Integers
@@ -28,6 +27,7 @@ from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback, NoProgress
 from tomosar_plugin.records.network_maps import NetworkMaps
 from tomosar_plugin.records.phase_screen import PhaseScreen
+from tomosar_plugin.records.side_by_side import Runner, both, in_turn
 from tomosar_plugin.signal.feasibility import MOST_ATOMS
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space

@@ -10,9 +10,9 @@ from tomosar_plugin.calibration.arcs import Arcs, PhaseFitter, along_arcs, diffe
 from tomosar_plugin.calibration.flattening import Ground, likelier_flattenings
 from tomosar_plugin.calibration.network import FEWEST_POINTS, integrate
 from tomosar_plugin.calibration.ps import Candidates
-from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.side_by_side import Runner, in_turn
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Grid, Space
 

@@ -20,11 +20,11 @@ from tomosar_plugin.calibration.arcs import (
 )
 from tomosar_plugin.calibration.datum import tie_islands
 from tomosar_plugin.calibration.ps import Candidates
-from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.calibration.smoothing import Scene
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.side_by_side import Runner, in_turn
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space, unit_phasors
 

@@ -62,7 +62,8 @@ def _raster_files(stack: Stack) -> set[Path]:
     waiting = {part.path for part in _parts(stack) if isinstance(part, RasterBand | DemTerrain)}
     found = set(waiting)
     while waiting:
-        with suppress(InputError), Raster(waiting.pop()) as raster:  # A header is no raster of its own.
+        # A header is no raster of its own.
+        with suppress(InputError), Raster(waiting.pop(), pixels_only=True) as raster:
             waiting |= set(raster.files) - found
             found |= waiting
     return found

@@ -15,7 +15,7 @@ import numpy as np
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.signal.kernel import kernel
-from tomosar_plugin.signal.least_squares import Fit
+from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.matched_filter import matching_grid
 from tomosar_plugin.signal.steering import Space, unit_power
 from tomosar_plugin.signal.trials import scattered
@@ -185,8 +185,10 @@ def _exponential_tail(values: Floats, share: float) -> tuple[float, float]:
 
 _SNR_DB = (-6.0, 34.0)
 _ATOMS_AT_ONCE = 12_000_000
-_MOST_ATOMS = 120_000_000
+_MOST_ATOMS = 105_000_000
 _PILOT_TRIALS = 20_000
+_PLAIN_ENERGY = 100
+"""Where the echoes hold so many noise powers, the search for one scatterer would only lead to a true one."""
 
 
 class Batch(NamedTuple):
@@ -261,7 +263,16 @@ class NullTrials:
         if depends_on_solver(orders):
             return orders.fit(samples, kz, proposer(self.solver, samples, noise_power, orders.most))
         padded = np.pad(truth, ((0, 0), (0, orders.most - truth.shape[1]), (0, 0)), constant_values=np.nan)
-        return orders.fit(samples, kz, padded.__getitem__, noise_power=noise_power)
+        energy = orders.space.images * (1 / noise_power - 1)
+        single, plain = (
+            Fit.empty(len(samples), 1, orders.space),
+            (energy > _PLAIN_ENERGY) & bool(truth.shape[1]),
+        )
+        some, others = np.flatnonzero(plain), np.flatnonzero(~plain)
+        single.put(others, orders.single(samples[others], kz[others]))
+        if len(some):
+            single.put(some, refine(samples[some], kz[some], orders.space, truth[some, :, None]))
+        return orders.fit(samples, kz, padded.__getitem__, single, noise_power)
 
     def _fitted(
         self, judged: Sequence[list[Standing]], false_alarm: float, averaged: bool, feedback: Feedback

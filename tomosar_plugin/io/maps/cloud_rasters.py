@@ -1,9 +1,10 @@
 """Write the styled rasters of a cloud. Its points are sorted into cells on disk, so memory stays bounded."""
 
 import math
+import threading
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
 from tomosar_plugin.records.points import Points
 from tomosar_plugin.records.raster_layout import RasterLayout, Transform
+from tomosar_plugin.records.side_by_side import Runner, in_turn
 from tomosar_plugin.records.window import Window
 
 NODATA = -9999.0
@@ -51,6 +53,7 @@ def write_map_rasters(
     provenance: str,
     scratch: Path,
     feedback: Feedback,
+    run: Runner = in_turn,
 ) -> dict[MapLayer, str]:
     """Write a GeoTIFF for each layer, and return the text of each one's style.
 
@@ -62,6 +65,7 @@ def write_map_rasters(
         provenance: The record to keep in each file.
         scratch: An empty folder with room for 36 bytes a point.
         feedback: Gets the progress, and may cancel.
+        run: Works through the layers.
     """
     grid = CellGrid.around(cloud.bounds, cell_size)
     sorter = _CellSorter(grid, list(paths), scratch)
@@ -70,44 +74,26 @@ def write_map_rasters(
     tags = {PROVENANCE_TAG: provenance, CLOUD_TAG: cloud.path.name}
     layout = RasterLayout(grid.rows, grid.columns, crs_wkt=crs_wkt, transform=grid.transform, tags=tags)
     stride = 1 + min(cloud.point_count, grid.rows * grid.columns) // _STYLE_SAMPLE
-    with ExitStack() as opened:
-        maps = [_Map(layer, path, layout, stride, opened, feedback) for layer, path in paths.items()]
-        blocks = sorter.blocks()
-        for done, block in enumerate(blocks, 1):
-            for each, cells in zip(maps, sorter.reduce(block), strict=True):
-                each.write(cells, block)
-            feedback.step(0.4 + 0.5 * done / len(blocks))
-    return {layer: each.style() for layer, each in zip(paths, maps, strict=True)}
+    blocks, written, reporter = sorter.blocks(), count(1), threading.get_ident()
 
-
-class _Map:
-    """A raster being written, with a sample of its values for its style."""
-
-    def __init__(
-        self,
-        layer: MapLayer,
-        path: Path,
-        layout: RasterLayout,
-        stride: int,
-        opened: ExitStack,
-        feedback: Feedback,
-    ) -> None:
-        self._layer, self._stride = layer, stride
-        dtype, self._nodata, resampling = (
+    def write(layer: MapLayer) -> str:
+        dtype, nodata, resampling = (
             ("uint8", 0.0, "mode") if layer.classes else ("float32", NODATA, "average")
         )
-        layout = replace(layout, dtype=dtype, nodata=self._nodata, bands=(layer.title,), unit=layer.unit)
-        self._writer = opened.enter_context(RasterWriter(path, layout, resampling))
-        opened.callback(feedback.check)  # Before its overviews are built.
-        self._samples: list[Floats] = [np.empty(0, np.float32)]
+        own = replace(layout, dtype=dtype, nodata=nodata, bands=(layer.title,), unit=layer.unit)
+        samples: list[Floats] = [np.empty(0, np.float32)]
+        with RasterWriter(paths[layer], own, resampling) as writer:
+            for block in blocks:
+                cells = sorter.reduce(block, layer)
+                known, done = ~np.isnan(cells), next(written) / (len(blocks) * len(paths))
+                writer.write(np.where(known, cells, nodata), block)
+                samples.append(cells[known][::stride].astype(np.float32))
+                feedback.check()
+                if threading.get_ident() == reporter:
+                    feedback.step(0.4 + 0.5 * done)
+        return layer.style(np.concatenate(samples), layer.unit)
 
-    def write(self, cells: Floats, block: Window) -> None:
-        known = ~np.isnan(cells)
-        self._writer.write(np.where(known, cells, self._nodata), block)
-        self._samples.append(cells[known][:: self._stride].astype(np.float32))
-
-    def style(self) -> str:
-        return self._layer.style(np.concatenate(self._samples), self._layer.unit)
+    return dict(zip(paths, run(write, list(paths)), strict=True))
 
 
 @dataclass(frozen=True)
@@ -185,16 +171,15 @@ class _CellSorter:
             for row, column in corners
         ]
 
-    def reduce(self, block: Window) -> list[Floats]:
-        """Return each layer's cells in one of the `blocks`, NaN where empty."""
-        totals = [_Total(layer.statistic) for layer in self._layers]
+    def reduce(self, block: Window, layer: MapLayer) -> Floats:
+        """Return a layer's cells in one of the `blocks`, NaN where empty."""
+        total = _Total(layer.statistic)
         with (self._folder / str(block.row * self._grid.columns + block.column)).open("rb") as file:
             while stored := file.read(_RECORDS_AT_ONCE * self._dtype.itemsize):
                 records: NDArray[Any] = np.frombuffer(stored, self._dtype)
-                for layer, total in zip(self._layers, totals, strict=True):
-                    weights = records[f"{layer.name} weight"] if layer.weights else np.ones(len(records))
-                    total.add(records["cell"], records[layer.name], weights)
-        return [total.result().reshape(BLOCK, BLOCK)[: block.rows, : block.columns] for total in totals]
+                weights = records[f"{layer.name} weight"] if layer.weights else np.ones(len(records))
+                total.add(records["cell"], records[layer.name], weights)
+        return total.result().reshape(BLOCK, BLOCK)[: block.rows, : block.columns]
 
 
 class _Total:

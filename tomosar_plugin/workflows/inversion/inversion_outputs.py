@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,9 @@ from tomosar_plugin.records.feedback import Feedback, warnings_so_far
 from tomosar_plugin.records.points import Points, point_fields
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_number
+from tomosar_plugin.records.side_by_side import Runner
 from tomosar_plugin.records.stack import Stack
+from tomosar_plugin.workflows.running.crew import Crew
 
 _ROUND_SIZES = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
@@ -89,7 +92,13 @@ class InversionOutputs:
         )
 
     def write(
-        self, batches: Iterable[Points], settings: Mapping[str, Any], feedback: Feedback, *, pixels: int
+        self,
+        batches: Iterable[Points],
+        settings: Mapping[str, Any],
+        feedback: Feedback,
+        *,
+        pixels: int,
+        threads: int = 1,
     ) -> InversionResult:
         """Write the points as they come, then the rasters and the report of a run over so many `pixels`."""
         provenance = provenance_text({**settings, "vertical_datum": self.frame.datum.name})
@@ -97,11 +106,11 @@ class InversionOutputs:
         with staged_outputs(feedback) as staging:
             staged, sorting = stage_cloud(staging, self.cloud), feedback.part(0, share)
             cloud = write_cloud(staged, batches, self.fields, self.frame, provenance, feedback=sorting)
-            if self._rasters:
-                self._write_rasters(cloud, provenance, staging, feedback.part(share, 1))
-            write_inversion_report(
-                staged, staging.stage(self._report), pixels=pixels, warnings=warnings_so_far(feedback)
-            )
+            page, warnings = staging.stage(self._report), warnings_so_far(feedback)
+            report = partial(write_inversion_report, staged, page, pixels=pixels, warnings=warnings)
+            with Crew(threads, feedback) as crew, crew.meanwhile(report):
+                if self._rasters:
+                    self._write_rasters(cloud, provenance, staging, feedback.part(share, 1), crew)
             outdated = self._outdated_rasters()
             for path in outdated:
                 for file in (path, *our_styles(path)):
@@ -111,7 +120,9 @@ class InversionOutputs:
         rasters = {layer.name: path for layer, path in self._rasters.items()}
         return InversionResult(self.cloud, rasters, cloud.point_count, self._report)
 
-    def _write_rasters(self, cloud: Cloud, provenance: str, staging: Staging, feedback: Feedback) -> None:
+    def _write_rasters(
+        self, cloud: Cloud, provenance: str, staging: Staging, feedback: Feedback, run: Runner
+    ) -> None:
         styles = write_map_rasters(
             cloud,
             {layer: staging.stage(path) for layer, path in self._rasters.items()},
@@ -120,6 +131,7 @@ class InversionOutputs:
             provenance=provenance,
             scratch=staging.scratch(self.cloud),
             feedback=feedback,
+            run=run,
         )
         for layer, text in styles.items():
             staging.stage(self._styles[layer]).write_text(text, "utf-8")

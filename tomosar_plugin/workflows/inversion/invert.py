@@ -177,7 +177,8 @@ def invert(
             }
             if outlines:
                 settings["footprints"] = outlines.files[0].name
-            result = outputs.write(points, settings, feedback.part(_INVERTED, 1), pixels=pixel_count(tiles))
+            writing, threads = feedback.part(_INVERTED, 1), resources.budget.threads
+            result = outputs.write(points, settings, writing, pixels=pixel_count(tiles), threads=threads)
     feedback.info(stated_zero(stack))
     _report(result, outputs, feedback)
     return result

@@ -26,6 +26,7 @@ from tomosar_plugin.records.feedback import Feedback, repeats_warnings, warnings
 from tomosar_plugin.records.places import Area, ReferencePoint
 from tomosar_plugin.records.search import Search
 from tomosar_plugin.records.settings import check_positive
+from tomosar_plugin.records.side_by_side import both
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_geometry import MapGeometry
 from tomosar_plugin.records.stack_sources import LevelTerrain
@@ -41,11 +42,11 @@ from tomosar_plugin.workflows.running.budget import (
     reading_needs,
 )
 from tomosar_plugin.workflows.running.compiling import compiling_noted
+from tomosar_plugin.workflows.running.crew import Crew
 from tomosar_plugin.workflows.running.threads import map_tiles, one_blas_thread, thread_count
 from tomosar_plugin.workflows.stacks.area import crop_to_area
 from tomosar_plugin.workflows.stacks.calibration_findings import describe_zero, lasting_warnings, report_fit
 from tomosar_plugin.workflows.stacks.calibration_time import forecast
-from tomosar_plugin.workflows.stacks.crew import Crew
 from tomosar_plugin.workflows.stacks.defaults import warn_if_above_ground
 from tomosar_plugin.workflows.stacks.excluded_dates import without_dates
 from tomosar_plugin.workflows.stacks.images_by_date import coverage, levelled, warn_of_coverage
@@ -142,12 +143,16 @@ def calibrate(
             examine()
         reading = WithLaterWork(feedback.part(0, 0.3), expected.rest_s)
         candidates = _candidates(reader, budget.threads, reading)
-        # The candidates do not depend on the gains, and a small scene is now in GDAL's cache.
-        stack = levelled(stack, feedback, wanted=level_gains, files=reader.files, run=crew)
         feedback.info(f"Found {len(candidates.pixels):,} candidates for persistent scatterers.")
         reference = as_reference(reference_point, reader, candidates.pixels) if reference_point else None
         candidates = candidates._replace(pixels=candidates.pixels - np.array([window.row, window.column]))
-        arcs = find_arcs(candidates, space, scene, feedback.part(0.3, 0.6), crew)
+        arcs, stack = (
+            both(  # The candidates do not depend on the gains, and a small scene is in GDAL's cache.
+                crew,
+                partial(find_arcs, candidates, space, scene, feedback.part(0.3, 0.6), crew),
+                partial(levelled, stack, feedback, wanted=level_gains, files=reader.files),
+            )
+        )
         with nullcontext() if examined else crew.meanwhile(examine):
             calibration = estimate_screen(
                 candidates,

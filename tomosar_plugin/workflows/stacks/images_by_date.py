@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from tomosar_plugin.calibration.gains import estimate_gains_db
-from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.io.stack.bands import OpenFiles
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Complexes, Flags, Floats, Integers
@@ -26,7 +25,6 @@ def levelled(
     *,
     wanted: bool = True,
     files: OpenFiles | None = None,
-    run: Runner = in_turn,
 ) -> Stack:
     """Return the stack with its gains, estimated if it has none, and report them.
 
@@ -38,7 +36,7 @@ def levelled(
     if stack.gains_db is None:
         with StackReader(stack, files) as reader:
             patches = sample_patches(Window(0, 0, stack.rows, stack.columns), stack.image_count)
-            amplitudes = np.hstack(run(lambda patch: np.abs(reader.stored.read(patch)), patches)).T
+            amplitudes = np.hstack([np.abs(reader.stored.read(patch)) for patch in patches]).T
         stack = replace(stack, gains_db=tuple(estimate_gains_db(amplitudes).round(3).tolist()))
     if feedback and stack.gains_db and any(stack.gains_db):
         gains_db = np.array(stack.gains_db)

@@ -10,11 +10,11 @@ from tomosar_plugin.calibration.arcs import SPARE_IMAGES
 from tomosar_plugin.calibration.flattening import Ground
 from tomosar_plugin.calibration.health import Fault, Sample, WrongFlattening, diagnose
 from tomosar_plugin.calibration.ps import Candidates, joined, pick_candidates, unit
-from tomosar_plugin.calibration.runner import Runner, in_turn
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats, Integers
 from tomosar_plugin.records.feedback import Feedback, NoProgress
 from tomosar_plugin.records.search import Search
+from tomosar_plugin.records.side_by_side import Runner, in_turn
 from tomosar_plugin.records.stack import Stack
 from tomosar_plugin.records.stack_geometry import OrbitGeometry, has_orbits
 from tomosar_plugin.records.stack_sources import LevelTerrain

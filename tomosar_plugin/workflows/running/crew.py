@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
-from tomosar_plugin.calibration.runner import Piece, Result
 from tomosar_plugin.records.errors import InputError
 from tomosar_plugin.records.feedback import Feedback
+from tomosar_plugin.records.side_by_side import Piece, Result
 
 
 class Crew:
-    """The caller's thread and its helpers, as a context manager. It is a calibration's `Runner`.
+    """The caller's thread and its helpers, as a context manager. It is a `Runner`.
 
     Whoever hands out pieces also does those that no helper has begun. So a piece may hand out pieces of
     its own, and no more than `threads` threads ever work.

@@ -1,4 +1,4 @@
-"""How the steps of a calibration hand out work that may be done side by side."""
+"""How steps that know no threads hand out work that may be done side by side."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
