@@ -18,12 +18,15 @@ from benchmarks.peers import one_pass
 from benchmarks.timing import print_table, seconds
 from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.stack.reader import StackReader
+from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.signal.feasibility import search_space
 from tomosar_plugin.workflows.running.threads import one_blas_thread
 from tomosar_plugin.workflows.stacks.simulate_stack import DEMO_VIEWING
 
 _SEARCH = ts.Search((-30, 170), (-16, 16), (-8, 8))
 _CORES = 16
+_THREADS = (1, 2, 1, 2)
+"""Of the later runs. The better of each two counts, as for the pass."""
 _TOWNS = 3
 """The times are means over so many, each with its own baselines and dates."""
 
@@ -56,12 +59,18 @@ def _row(name: str, one: float, two: float, whole: float, yardstick: float) -> l
     return [name, *times, f"{serial:.0%}", f"{1 / (serial + (1 - serial) / _CORES):.1f}"]
 
 
-def _measure(folder: Path, blocks: int, seed: int) -> tuple[list[list[float]], float, float]:
-    """Return the stages' times at first, on one thread and on two; that with the neighbours; and a pass's."""
+def _measure(folder: Path, blocks: int, seed: int) -> tuple[Floats, float, float]:
+    """Return the stages' times (first, second, best on one and on two threads), the neighbours' and a pass's."""
     stages = _stages(folder, blocks, seed)
-    runs = [[seconds(partial(stage, threads=each), 1) for stage in stages.values()] for each in (1, 1, 2)]
+    runs = np.array(
+        [[seconds(partial(stage, threads=each), 1) for stage in stages.values()] for each in (1, *_THREADS)]
+    )
     shared = seconds(partial(stages["Invert"], threads=1, neighbours=True), 1)
-    return runs, shared, _pass_seconds(folder / "ready.tif")
+    return (
+        np.array([*runs[:2], np.minimum(runs[1], runs[3]), np.minimum(runs[2], runs[4])]),
+        shared,
+        _pass_seconds(folder / "ready.tif"),
+    )
 
 
 def print_whole_job(blocks: int = 12) -> None:
@@ -73,7 +82,9 @@ def print_whole_job(blocks: int = 12) -> None:
             stage()
         stages["Invert"](neighbours=True)
         towns = [_measure(Path(scratch), blocks, seed) for seed in range(_TOWNS)]
-    (first, one, two), shared, yardstick = (np.mean(each, axis=0) for each in zip(*towns, strict=True))
+    (first, second, one, two), shared, yardstick = (
+        np.mean(each, axis=0) for each in zip(*towns, strict=True)
+    )
     rows = zip([*stages, "Whole job"], [*one, sum(one)], [*two, sum(two)], strict=True)
     header = [
         "Stage",
@@ -85,7 +96,7 @@ def print_whole_job(blocks: int = 12) -> None:
         f"Gain from {_CORES}, estimated",
     ]
     print_table(header, [_row(*row, sum(one), yardstick) for row in rows])
-    print(f"The first run on a new geometry takes {sum(first) / sum(one):.2f} times a later one.")
+    print(f"The first run on a new geometry takes {sum(first) / sum(second):.2f} times the next.")
     print(f"With the neighbours, the inversion takes {shared / one[2]:.2f} times as long.")
 
 

@@ -58,7 +58,7 @@ class _Filters(NamedTuple):
     Attributes:
         seen: 1 on a date that the pixel has, and else 0, (images,).
         terms: The scale of the innovation, the scaled innovation of the constant, and the gain that takes the
-            former to the next date, (models, images, 3).
+            innovation to the next date, (models, images, 3).
         weights: The constant's whitened energy, (models,).
         determinants: The log of the covariance's, with that energy, (models,).
     """
@@ -77,9 +77,9 @@ def _design(filters: _Filters, shares: Floats, decays: Floats) -> None:
         for date, seen in enumerate(filters.seen):
             total, decay, terms = variance + (1 - share), decays[model, date], filters.terms[model, date]
             scale = seen / sqrt(total)
-            terms[0], terms[1], terms[2] = scale, (1 - level) * scale, variance * scale * decay
+            terms[0], terms[1], terms[2] = scale, (1 - level) * scale, variance * power(scale) * decay
             weight, determinant = weight + power(terms[1]), mul_add(seen, log(total), determinant)
-            level = mul_add(terms[1], terms[2], level * decay)
+            level = mul_add(1 - level, terms[2], level * decay)
             variance = mul_add(variance - power(variance * scale) - share, decay * decay, share)
         filters.weights[model], filters.determinants[model] = weight, determinant + log(weight)
 
@@ -111,9 +111,10 @@ def _likelihoods(
             estimate = cross = spread(0j)
             energy = spread(0.0)
             for date in range(images):
-                innovation = (pixel[date] - estimate) * terms[model, date, 0]
-                energy += power(innovation)
-                cross = mul_add(innovation, terms[model, date, 1], cross)
-                estimate = mul_add(innovation, terms[model, date, 2], estimate * decays[model, date])
+                scale, constant, gain = terms[model, date, 0], terms[model, date, 1], terms[model, date, 2]
+                innovation = (pixel[date] - estimate) * scale
+                energy, cross = energy + power(innovation), mul_add(innovation, constant, cross)
+                # In this form, a date waits for only one operation of the date before.
+                estimate = mul_add(estimate, decays[model, date] - gain, pixel[date] * gain)
             energy = maximum(energy - power(cross) / filters.weights[model], 1e-5)
             store(logs, first, (model,), -freedom * log(energy) - filters.determinants[model])
