@@ -60,7 +60,7 @@ def _row(name: str, one: float, two: float, whole: float, yardstick: float) -> l
 
 
 def _measure(folder: Path, blocks: int, seed: int) -> tuple[Floats, float, float]:
-    """Return the stages' times (first, second, best on one and on two threads), the neighbours' and a pass's."""
+    """Return the stages' times (first, second, best on each thread count), the neighbours' and a pass's."""
     stages = _stages(folder, blocks, seed)
     runs = np.array(
         [[seconds(partial(stage, threads=each), 1) for stage in stages.values()] for each in (1, *_THREADS)]
