@@ -93,3 +93,17 @@ def test_the_stated_errors_of_pairs_of_any_strengths_hold(gap_cells):
     errors = (abs(found.height_m - trials.positions[:, ::-1, 0]) / found.height_std_m)[found.count == 2]
     assert 0.57 < np.mean(errors < 1) < 0.75
     assert np.mean(errors > 3) < 0.03
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.002])
+@pytest.mark.parametrize("snr_db", [40, 50, 70])
+def test_very_bright_pixels_keep_the_false_alarm_rate_and_their_faint_partners(snr_db, rate):
+    rng, detection = np.random.default_rng(snr_db), ts.Detection(rate, 2)
+    lone, paired = (
+        ts.invert_pixels(
+            scattered(REGULAR, np.tile(levels, (size, 1)), rng).samples, KZ, SEARCH, "bayesian", detection
+        )
+        for levels, size in (([snr_db], 20_000), ([snr_db, snr_db - 15], 500))
+    )
+    assert np.mean(lone.count > 1) < 1.5 * rate
+    assert np.mean(paired.count == 2) > 0.99

@@ -42,7 +42,7 @@ def neighbourhoods(places: Floats, chosen: Flags) -> Floats:
     """Describe the `NEIGHBOURS` nearest of each chosen point, among more than that many finite places.
 
     Returns:
-        For each chosen point, (points, 11): the distance to the nearest and the mean distance to all; their
+        Eleven numbers for each chosen point. They are the distance to the nearest and the mean to all; their
         centroid as seen from the point; and their sums of xx, yy, zz, xy, xz and yz about that centroid.
     """
     rows, found = np.where(chosen, np.cumsum(chosen) - 1, -1), np.empty((np.count_nonzero(chosen), 11))

@@ -10,14 +10,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from tomosar_plugin.records.arrays import Complexes, Floats
+from tomosar_plugin.records.arrays import Complexes, Floats, Integers
 from tomosar_plugin.records.settings import Option
 from tomosar_plugin.signal.least_squares import Fit, refine
 from tomosar_plugin.signal.steering import Space
 from tomosar_plugin.signal.whitening import WHITE, Whitening
-from tomosar_plugin.urban.detector import GlrtDetector
+from tomosar_plugin.urban.cfar import PILOT_FALSE_ALARM
+from tomosar_plugin.urban.detector import GlrtDetector, Pixels
 from tomosar_plugin.urban.evidence import FLAT, Prior, evidence
-from tomosar_plugin.urban.glrt import Scores
+from tomosar_plugin.urban.glrt import Scores, at_order
 from tomosar_plugin.urban.solvers.sl1mmer import minimise_l1
 from tomosar_plugin.urban.solvers.solver import Solver
 
@@ -33,6 +34,8 @@ _ROUNDS = 12
 """Further atoms only polish the profile, and change no peak that matters."""
 _LEAST_NOISE = 2e-4
 """Below this share of the pixel's power, single precision cannot form the sums. The best fit is as good."""
+_TAIL_SCALE = 1.3
+"""How far the best fits' threshold rises for each factor of e in the false-alarm rate."""
 
 
 class RoughL1(Solver):
@@ -76,6 +79,18 @@ class BayesianDetector(GlrtDetector):
                 samples, kz, space, fit, below, rows, noise, PRIOR, whitening
             ).log_share
         return _with_evidence(scores, cost)
+
+    def choose(
+        self, pixels: Pixels, fits: Sequence[Fit], scores: Scores, grade: Integers, log_scale: Floats
+    ) -> Integers:
+        """Return the evidence's counts. Where its sums took too much noise, the best fits must agree."""
+        count = super().choose(pixels, fits, scores, grade, log_scale)
+        held = at_order(scores.fit_noise, count) < _LEAST_NOISE
+        if not held.any():
+            return count
+        allowance = _TAIL_SCALE * max(np.log(PILOT_FALSE_ALARM / self.detection.false_alarm), 0)
+        plain = self.pilot.count(self._score(pixels, fits)[1], grade, allowance + log_scale)
+        return np.where(held, np.minimum(count, plain), count)
 
     def estimate(
         self, samples: Complexes, kz: Floats, fits: Sequence[Fit], noise_power: Floats, whitening: Whitening
