@@ -23,7 +23,14 @@ from tomosar_plugin.workflows.running.threads import one_blas_thread
 
 RATES = (0.05, 0.01, 0.001)
 NOISES = ("known", "alone", "shared")
-CASES = [(0, 0, 0), *itertools.product((1, 2), (0, 10, 30), (0,)), (1, 20, 10), (1, 30, 10)]
+Levels = float | tuple[float, ...]
+CASES: list[tuple[int, Levels, float]] = [
+    (0, 0, 0),
+    *itertools.product((1, 2), (0, 10, 30), (0,)),
+    (2, (30, 10), 0),
+    (1, 20, 10),
+    (1, 30, 10),
+]
 """True scatterers, the SNR of each in dB, and the phase noise in degrees."""
 
 _BATCH = 4000
@@ -53,7 +60,7 @@ def detectors(method: str, images: int, axes: int, rates: Sequence[float] = RATE
     ]
 
 
-def measure(ready: list[GlrtDetector], order: int, snr_db: float, phase_deg: float, trials: int) -> Floats:
+def measure(ready: list[GlrtDetector], order: int, snr_db: Levels, phase_deg: float, trials: int) -> Floats:
     """Return the share of pixels given too many scatterers, (noises, rates)."""
     space, random = ready[0].space, np.random.default_rng(1000 + order)
     kz, excess = np.tile(space.rates[0].astype(np.float32), (_BATCH, 1)), []
@@ -91,7 +98,7 @@ def main() -> None:
             ratios = measure(ready, *case, given.trials) / RATES
             cells = (" ".join(f"{ratio:5.2f}" for ratio in row) for row in ratios)
             print(
-                f"{method} {axes} {images:2} {case[0]} {case[1]:2} {case[2]:2} |",
+                f"{method} {axes} {images:2} {case[0]} {case[1]!s:>8} {case[2]:2} |",
                 " | ".join(cells),
                 flush=True,
             )

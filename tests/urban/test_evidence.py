@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from scipy.special import logsumexp
-from urban_cases import BENCHMARK, KZ, MOVING, SEARCH
+from urban_cases import BENCHMARK, DATES, KZ, MOVING, MOVING_SEARCH, SEARCH, WAVELENGTH_M
 
 import tomosar_plugin as ts
 from benchmarks.geometries import REGULAR
@@ -107,3 +107,14 @@ def test_very_bright_pixels_keep_the_false_alarm_rate_and_their_faint_partners(s
     )
     assert np.mean(lone.count > 1) < 1.5 * rate
     assert np.mean(paired.count == 2) > 0.99
+
+
+@pytest.mark.parametrize("space", [REGULAR, MOVING], ids=["3-D", "5-D"])
+@pytest.mark.parametrize("levels_db", [(30, 5), (30, 15), (20, 5)])
+def test_a_faint_scatterer_beside_a_bright_one_is_not_split_in_two(space, levels_db):
+    samples = scattered(space, np.tile(levels_db, (8000, 1)), np.random.default_rng(0)).samples
+    search, detection = SEARCH if space is REGULAR else MOVING_SEARCH, ts.Detection(0.01)
+    timing = {} if space is REGULAR else {"dates": DATES, "wavelength_m": WAVELENGTH_M}
+    found = ts.invert_pixels(samples, space.rates[0], search, "bayesian", detection, **timing)
+    assert np.mean(found.count == 2) > 0.9
+    assert np.mean(found.count > 2) < 0.015

@@ -385,6 +385,9 @@ def _evidence(
                 shared = pixels.prior.twin_share * images * block.windows[k, 2, 0]
                 ridge = noise / where(shared > 0, shared, explained / order)
                 block.diagonal[k], log_volume = 1 + ridge, log_volume + log(ridge)
+                if order > 2:  # A faint echo's twins must pay for amplitudes as wide as the pixel's too.
+                    share = minimum(images * block.windows[k, 2, 0] * (order - 1) / explained, 1.0)
+                    log_volume += where(shared > 0, log(share), 0.0)
             _weigh_spacings(block, pixels.limits, pixels.prior)
             _nested(block, -explained / noise)
             _note_mode(block, mode, log_volume)
