@@ -20,7 +20,7 @@ from tomosar_plugin.io.demo import CityFiles
 from tomosar_plugin.io.stack.reader import StackReader
 from tomosar_plugin.records.arrays import Floats
 from tomosar_plugin.signal.feasibility import search_space
-from tomosar_plugin.workflows.running.threads import one_blas_thread
+from tomosar_plugin.workflows.running.threads import map_tiles
 from tomosar_plugin.workflows.stacks.simulate_stack import DEMO_VIEWING
 
 _SEARCH = ts.Search((-30, 170), (-16, 16), (-8, 8))
@@ -44,12 +44,13 @@ def _stages(folder: Path, blocks: int, seed: int) -> dict[str, Callable[..., obj
     }
 
 
-def _pass_seconds(layer: Path) -> float:
+def _pass_seconds(layer: Path, threads: int) -> float:
     stack = ts.open_stack(layer)
-    with StackReader(stack) as reader, one_blas_thread():
+    with StackReader(stack) as reader:
         tile = reader.read(stack.window)
-        space = search_space(tile.kz.mean(axis=0, dtype=float), stack.timing, _SEARCH)
-        return seconds(partial(one_pass, tile.samples, space), 2)
+    space = search_space(tile.kz.mean(axis=0, dtype=float), stack.timing, _SEARCH)
+    parts, work = np.array_split(tile.samples, threads), partial(one_pass, space=space)
+    return seconds(lambda: list(map_tiles(work, parts, ts.Feedback(), threads)), 2)
 
 
 def _row(name: str, one: float, two: float, whole: float, yardstick: float) -> list[str]:
@@ -59,18 +60,15 @@ def _row(name: str, one: float, two: float, whole: float, yardstick: float) -> l
     return [name, *times, f"{serial:.0%}", f"{1 / (serial + (1 - serial) / _CORES):.1f}"]
 
 
-def _measure(folder: Path, blocks: int, seed: int) -> tuple[Floats, float, float]:
-    """Return the stages' times (first, second, best on each thread count), the neighbours' and a pass's."""
+def _measure(folder: Path, blocks: int, seed: int) -> tuple[Floats, float, float, float]:
+    """Return the stages' times (first, second, best by threads), the neighbours' and the passes'."""
     stages = _stages(folder, blocks, seed)
     runs = np.array(
         [[seconds(partial(stage, threads=each), 1) for stage in stages.values()] for each in (1, *_THREADS)]
     )
     shared = seconds(partial(stages["Invert"], threads=1, neighbours=True), 1)
-    return (
-        np.array([*runs[:2], np.minimum(runs[1], runs[3]), np.minimum(runs[2], runs[4])]),
-        shared,
-        _pass_seconds(folder / "ready.tif"),
-    )
+    stage_times = np.array([*runs[:2], np.minimum(runs[1], runs[3]), np.minimum(runs[2], runs[4])])
+    return stage_times, shared, _pass_seconds(folder / "ready.tif", 1), _pass_seconds(folder / "ready.tif", 2)
 
 
 def print_whole_job(blocks: int = 12) -> None:
@@ -82,7 +80,7 @@ def print_whole_job(blocks: int = 12) -> None:
             stage()
         stages["Invert"](neighbours=True)
         towns = [_measure(Path(scratch), blocks, seed) for seed in range(_TOWNS)]
-    (first, second, one, two), shared, yardstick = (
+    (first, second, one, two), shared, yardstick, halved = (
         np.mean(each, axis=0) for each in zip(*towns, strict=True)
     )
     rows = zip([*stages, "Whole job"], [*one, sum(one)], [*two, sum(two)], strict=True)
@@ -96,6 +94,7 @@ def print_whole_job(blocks: int = 12) -> None:
         f"Gain from {_CORES}, estimated",
     ]
     print_table(header, [_row(*row, sum(one), yardstick) for row in rows])
+    print(f"One pass takes {yardstick:.1f} s, and gains {yardstick / halved:.2f} from two threads.")
     print(f"The first run on a new geometry takes {sum(first) / sum(second):.2f} times the next.")
     print(f"With the neighbours, the inversion takes {shared / one[2]:.2f} times as long.")
 
