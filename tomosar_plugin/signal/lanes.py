@@ -326,7 +326,8 @@ def log(builder: Any, a: Parts) -> Parts:
 _ALIGNMENT = 4 * LANES
 
 
-def _compiled(typing: Callable[..., Any]) -> Callable[..., Lanes]:
+def lane_intrinsic(typing: Callable[..., Any]) -> Callable[..., Lanes]:
+    """Turn a function that gives a signature and a code generator into one that kernels call."""
     return cast("Callable[..., Lanes]", intrinsic(typing))
 
 
@@ -358,7 +359,7 @@ def _lane_pointer(builder: Any, vector: Any, lane: Any) -> Any:
     return builder.gep(builder.bitcast(vector, ir.FloatType().as_pointer()), [lane])
 
 
-@_compiled
+@lane_intrinsic
 def load(typing: Any, array: Any, rows: Any, index: Any) -> Any:
     """Return ``array[rows, *index]``. `rows` is a block's first pixel, or lanes of row numbers."""
 
@@ -375,7 +376,7 @@ def load(typing: Any, array: Any, rows: Any, index: Any) -> Any:
     return widest(array.dtype)(array, rows, index), generate
 
 
-@_compiled
+@lane_intrinsic
 def store(typing: Any, array: Any, first: Any, index: Any, value: Any) -> Any:
     """Write lanes to ``array[first : first + LANES, *index]``."""
 
@@ -391,7 +392,7 @@ def store(typing: Any, array: Any, first: Any, index: Any, value: Any) -> Any:
     return types.void(array, first, index, value), generate
 
 
-@_compiled
+@lane_intrinsic
 def _as_lanes(typing: Any, floats: Any) -> Any:
     """View float32 memory as real lanes, or complex64 memory as complex lanes."""
     kind = types.Array(widest(floats.dtype), 1, "C")

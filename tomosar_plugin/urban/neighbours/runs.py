@@ -1,16 +1,10 @@
 """Lanes of adjacent numbers in a row of float32. Each moves with one instruction, and is not checked."""
 
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
-from tomosar_plugin.signal.lanes import INDEX, LANES, REAL, VECTOR, Lanes
-
-
-def _compiled(typing: Callable[..., Any]) -> Callable[..., Lanes]:
-    return cast("Callable[..., Lanes]", intrinsic(typing))
+from tomosar_plugin.signal.lanes import INDEX, LANES, REAL, VECTOR, lane_intrinsic
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -21,7 +15,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(builder.gep(row.data, [values[1]]), VECTOR.as_pointer())
 
 
-@_compiled
+@lane_intrinsic
 def load_run(typing: Any, row: Any, first: Any) -> Any:
     """Return ``row[first : first + LANES]``."""
 
@@ -31,7 +25,7 @@ def load_run(typing: Any, row: Any, first: Any) -> Any:
     return REAL(row, types.intp), generate
 
 
-@_compiled
+@lane_intrinsic
 def store_run(typing: Any, row: Any, first: Any, value: Any) -> Any:
     """Write lanes to ``row[first : first + LANES]``."""
 
@@ -41,7 +35,7 @@ def store_run(typing: Any, row: Any, first: Any, value: Any) -> Any:
     return types.void(row, types.intp, REAL), generate
 
 
-@_compiled
+@lane_intrinsic
 def lane_sum(typing: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
 
